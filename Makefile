@@ -27,7 +27,7 @@ lint: install
 	$(BIN)/lint-imports
 
 test-slurm: install
-	cluster/with-test-slurm.sh $(BIN)/pytest -m slurm -q tests/study/test_slurm.py
+	cluster/with-test-slurm.sh $(BIN)/pytest -m slurm -q tests/runtime/test_slurm.py
 
 bench: install
 	$(BIN)/pip install --quiet -r benchmarks/requirements.txt

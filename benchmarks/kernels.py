@@ -8,8 +8,8 @@ import numpy as np
 from benchmarks import plain
 from benchmarks.timing import Measure, against_floor, seconds
 from pipeline import Belief, allocate
-from pipeline.inference.bound import solve_program
-from pipeline.inference.problem import Problem
+from pipeline.models.two_group.bound import solve_program
+from pipeline.models.two_group.model import Problem
 from pipeline.policies.olfc import OpenLoopFeedback
 from pipeline.policies.optimal import Optimal
 from pipeline.simulation.trial import run_trial

@@ -16,7 +16,7 @@ import psutil
 from distributed import Client
 
 from pipeline.config.cluster import cluster_spec
-from pipeline.study.cluster import connect
+from pipeline.runtime.cluster import connect
 
 
 @dataclass(frozen=True)

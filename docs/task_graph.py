@@ -13,10 +13,10 @@ from pipeline.config.compose import compose_config
 from pipeline.config.validate import study_of
 from pipeline.results.location import Location
 from pipeline.results.writer import open_writer
-from pipeline.study import admission
-from pipeline.study.dispatch import Dispatcher
+from pipeline.runtime.dispatch import Dispatcher
+from pipeline.study import compatibility
+from pipeline.study.rounds import Site, Tally
 from pipeline.study.setup import set_up
-from pipeline.study.sites import Site, Tally
 
 COLOURS = {
     "candidate": "#74add1",
@@ -44,7 +44,7 @@ def scheduler_graph(*overrides: str) -> dict[Node, list[Node]]:
     ):
         study = study_of(compose_config(overrides, []), overrides, [], {})
         setup = set_up(study)
-        admission.begin(study, setup, writer)
+        compatibility.begin(study, setup, writer)
         ((p0, folds),) = setup.folds.items()
         sites = [Site(study, p0, budget, folds, writer) for budget in study.B]
         dispatcher = Dispatcher(client, writer, Tally(), sites, patience=60)

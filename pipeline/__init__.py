@@ -12,10 +12,10 @@ if TYPE_CHECKING:
     from pipeline.campaign.sizing import size as size
     from pipeline.campaign.steps import decide as decide
     from pipeline.campaign.steps import next_stage as next_stage
-    from pipeline.inference.allocation import allocate as allocate
-    from pipeline.inference.belief import Belief as Belief
-    from pipeline.inference.belief import update as update
-    from pipeline.inference.risk import bayes_risk as bayes_risk
+    from pipeline.models.two_group.allocation import allocate as allocate
+    from pipeline.models.two_group.belief import Belief as Belief
+    from pipeline.models.two_group.belief import update as update
+    from pipeline.models.two_group.risk import bayes_risk as bayes_risk
     from pipeline.policies.interface import Policy as Policy
     from pipeline.policies.interface import State as State
     from pipeline.results.figures import plot as plot
@@ -26,10 +26,10 @@ if TYPE_CHECKING:
     from pipeline.sweep import run as run
 
 _HOMES = {
-    "Belief": "inference.belief",
-    "update": "inference.belief",
-    "bayes_risk": "inference.risk",
-    "allocate": "inference.allocation",
+    "Belief": "models.two_group.belief",
+    "update": "models.two_group.belief",
+    "bayes_risk": "models.two_group.risk",
+    "allocate": "models.two_group.allocation",
     "Policy": "policies.interface",
     "State": "policies.interface",
     "run": "sweep",

@@ -14,7 +14,7 @@ def source_digest(*packages: str) -> str:
     root = Path(__file__).parent
     digest = hashlib.sha256()
     for package in packages:
-        for path in sorted((root / package).glob("*.py")):
+        for path in sorted((root / package).rglob("*.py")):
             # Read as text, so that a checkout's line endings do not count.
             digest.update(path.read_text(encoding="utf-8").encode())
     return digest.hexdigest()[:12]

@@ -72,7 +72,7 @@ def _decide(arguments: argparse.Namespace) -> None:
 
 
 def _print_csv(frame: "pd.DataFrame") -> None:
-    from pipeline.campaign.export import write_csv
+    from pipeline.tables.export import write_csv
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")  # A redirect on Windows would mangle names.

@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 from pipeline import Belief, load
-from pipeline.inference.problem import Problem
+from pipeline.models.two_group.model import Problem
 from pipeline.simulation.trial import run_trial
 from pipeline.simulation.worlds import World
 

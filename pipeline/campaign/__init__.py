@@ -1,1 +1,1 @@
-"""A user's own experiment: tables, the prior, the next stage and the verdicts."""
+"""A user's own experiment: planning it, and concluding from it."""

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from pipeline import fields
-from pipeline.campaign.files import Source, read_replicates
-from pipeline.campaign.fit import fit_prior, item_statistics
 from pipeline.campaign.recordings import read_recording
 from pipeline.campaign.rehearsal import depth_of, rehearse, warn_of_misfit
 from pipeline.errors import InputWarning
-from pipeline.inference.belief import FIELDS, Belief
 from pipeline.inference.checks import Flags, Floats, Integers
-from pipeline.inference.problem import Problem
+from pipeline.models.two_group.belief import FIELDS, Belief
+from pipeline.models.two_group.fitting import fit_prior, item_statistics
+from pipeline.models.two_group.model import Problem
 from pipeline.simulation.worlds import Recording
+from pipeline.tables.readers import Source, read_replicates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,12 +12,12 @@ import pandas as pd
 import yaml
 
 from pipeline import fields
-from pipeline.campaign.files import Source, read_items
 from pipeline.campaign.recordings import read_recording
 from pipeline.errors import InputError
-from pipeline.inference.belief import FIELDS, Belief
-from pipeline.inference.problem import Problem
+from pipeline.models.two_group.belief import FIELDS, Belief
+from pipeline.models.two_group.model import Problem
 from pipeline.simulation.worlds import Recording
+from pipeline.tables.readers import Source, read_items
 
 _RANGES = {"p": (0, 1), "mu0": (), "mu1": (), "var0": (0,), "var1": (0,)}
 

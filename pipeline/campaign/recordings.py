@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from pipeline.campaign.files import Source, read_labels, read_replicates
-from pipeline.campaign.fit import fit_prior
 from pipeline.errors import InputError
-from pipeline.inference.belief import FIELDS, Belief
-from pipeline.inference.problem import Problem
+from pipeline.models.two_group.belief import FIELDS, Belief
+from pipeline.models.two_group.fitting import fit_prior
+from pipeline.models.two_group.model import Problem
 from pipeline.simulation.worlds import SAMPLING, Fold, Recording, World, generator
+from pipeline.tables.readers import Source, read_labels, read_replicates
 
 
 def read_recording(readings: Source, labels: Source) -> Recording:

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pipeline.errors import InputWarning
-from pipeline.inference.bound import applies, solve_program
-from pipeline.inference.problem import Problem
-from pipeline.inference.table import has_table
+from pipeline.models.two_group.bound import applies, solve_program
+from pipeline.models.two_group.lookup import has_table
+from pipeline.models.two_group.model import Problem
 from pipeline.policies.interface import Policy
 from pipeline.policies.olfc import OpenLoopFeedback
 from pipeline.policies.optimal import Optimal

@@ -20,10 +20,10 @@ from pipeline.campaign.rehearsal import (
     warn_of_shallow,
 )
 from pipeline.errors import InputWarning
-from pipeline.inference.bound import applies, solve_program
 from pipeline.inference.checks import Floats
-from pipeline.inference.problem import Problem
-from pipeline.inference.risk import risks_after, standardised
+from pipeline.models.two_group.bound import applies, solve_program
+from pipeline.models.two_group.model import Problem
+from pipeline.models.two_group.risk import risks_after, standardised
 from pipeline.policies.interface import State
 from pipeline.policies.olfc import single_stage_plan
 from pipeline.policies.optimal import Optimal

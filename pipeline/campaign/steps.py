@@ -10,7 +10,6 @@ import pandas as pd
 from scipy.special import expit
 
 from pipeline import fields
-from pipeline.campaign.files import Source, read_readings
 from pipeline.campaign.plans import Plan
 from pipeline.campaign.rehearsal import best_policy, rehearse, warn_of_misfit
 from pipeline.errors import InputError, InputWarning
@@ -18,6 +17,7 @@ from pipeline.inference.checks import Flags, Floats
 from pipeline.inference.spread import whole_part
 from pipeline.policies.interface import State, bayes_decisions
 from pipeline.simulation.trial import next_units
+from pipeline.tables.readers import Source, read_readings
 
 
 def next_stage(plan: Plan, *readings: Source) -> pd.DataFrame:

@@ -1,1 +1,1 @@
-"""Beliefs, risks and allocations: arrays in, arrays out."""
+"""Mathematics that the models share."""

@@ -17,7 +17,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 _CACHE = (
     Path(numba.config.CACHE_DIR or platformdirs.user_cache_dir("adaptive-sensing-pipeline"))
     / socket.gethostname()
-    / source_digest("inference", "policies", "simulation")
+    / source_digest("inference", "models", "policies", "simulation")
 )
 
 

@@ -7,10 +7,10 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pipeline.inference.belief import Belief
 from pipeline.inference.checks import Flags, Floats
 from pipeline.inference.compiled import compiled
-from pipeline.inference.problem import Problem
+from pipeline.models.two_group.belief import Belief
+from pipeline.models.two_group.model import Problem
 
 
 @dataclass(frozen=True, eq=False)

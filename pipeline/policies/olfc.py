@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from functools import lru_cache
 
-from pipeline.inference.allocation import allocate
 from pipeline.inference.checks import Floats
-from pipeline.inference.problem import Problem
 from pipeline.inference.spread import spread
-from pipeline.inference.table import tabulated_units
+from pipeline.models.two_group.allocation import allocate
+from pipeline.models.two_group.lookup import tabulated_units
+from pipeline.models.two_group.model import Problem
 from pipeline.policies.interface import State
 from pipeline.policies.uniform import equal_shares
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.inference.bound import Program, Tables
 from pipeline.inference.checks import Floats, Integers
 from pipeline.inference.compiled import compiled
-from pipeline.inference.grid import locate
 from pipeline.inference.spread import spread
+from pipeline.models.two_group.bound import Program, Tables
+from pipeline.models.two_group.grid import locate
 from pipeline.policies.interface import State
 from pipeline.policies.olfc import single_stage_plan
 

@@ -10,11 +10,11 @@ from statistics import NormalDist
 
 import numpy as np
 
-from pipeline.inference.belief import log_likelihood_ratio
 from pipeline.inference.checks import Flags, Floats
 from pipeline.inference.compiled import compiled
-from pipeline.inference.problem import Problem
 from pipeline.inference.spread import spread
+from pipeline.models.two_group.belief import log_likelihood_ratio
+from pipeline.models.two_group.model import Problem
 from pipeline.policies.interface import State, bayes_decisions
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)

@@ -8,7 +8,7 @@ from pipeline.errors import InputError
 from pipeline.results.schema import decoded
 
 if TYPE_CHECKING:
-    from pipeline.inference.problem import Problem
+    from pipeline.models.two_group.model import Problem
 
 
 def settings_of(ds: xr.Dataset) -> dict[str, Any]:
@@ -22,8 +22,8 @@ def has_shared_prior(ds: xr.Dataset) -> bool:
 
 
 def shared_problem(ds: xr.Dataset, p0: float, purpose: str) -> "Problem":
-    from pipeline.inference.belief import FIELDS, Belief  # numba is slow to import.
-    from pipeline.inference.problem import Problem
+    from pipeline.models.two_group.belief import FIELDS, Belief  # numba is slow to import.
+    from pipeline.models.two_group.model import Problem
 
     if not has_shared_prior(ds):
         raise InputError(f"{purpose} needs one store of simulated tests that share a prior")

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pipeline.inference.bound import Program
 from pipeline.inference.checks import Floats
+from pipeline.models.two_group.bound import Program
 from pipeline.policies.interface import Policy
 from pipeline.policies.optimal import Optimal
 from pipeline.policies.screening import Screening
+from pipeline.policies.screening_kernel import can_screen, screen
 from pipeline.simulation.calibration import Choice
-from pipeline.simulation.screened import can_screen, screen
 from pipeline.simulation.trial import Outcome, run_trial, total_budget
 from pipeline.simulation.worlds import SCORING, Fold, GaussianDraw
 

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pipeline.inference.checks import Flags, Floats
-from pipeline.inference.problem import Problem
+from pipeline.inference.losses import foreseen_loss, posterior_loss
 from pipeline.inference.spread import whole_part
+from pipeline.models.two_group.model import Problem
 from pipeline.policies.interface import Policy, State, bayes_decisions
-from pipeline.simulation.losses import foreseen_loss, posterior_loss
 from pipeline.simulation.worlds import Draw, GaussianDraw
 
 _SLACK = 1e-9  # Rounding that is not overspending.

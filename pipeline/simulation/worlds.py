@@ -14,7 +14,7 @@ import numpy as np
 
 from pipeline.inference.checks import Flags, Floats, Integers
 from pipeline.inference.compiled import compiled
-from pipeline.inference.problem import Problem
+from pipeline.models.two_group.model import Problem
 from pipeline.policies.interface import State
 
 Key = tuple[int, ...]

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.inference.bound import Program, bound_limit, solve_program
 from pipeline.inference.checks import Integers
+from pipeline.models.two_group.bound import Program, bound_limit, solve_program
 from pipeline.simulation.batch import Arm, Batch, Results, run_batch
 from pipeline.simulation.calibration import Choice
 from pipeline.simulation.trial import total_budget

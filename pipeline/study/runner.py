@@ -17,11 +17,11 @@ from pipeline.results.writer import Writer, open_writer
 from pipeline.simulation.batch import Batch, run_batch
 from pipeline.simulation.calibration import Calibration, calibrate
 from pipeline.simulation.trial import Outcome
-from pipeline.study import admission, jobs
+from pipeline.study import compatibility, jobs
 from pipeline.study.preparation import calibration_setting
 from pipeline.study.progress import progress
+from pipeline.study.rounds import Site, Tally
 from pipeline.study.setup import arms_of, set_up
-from pipeline.study.sites import Site, Tally
 from pipeline.study.spec import Study, Trial
 from pipeline.terminal import say
 
@@ -36,25 +36,25 @@ def run_study(study: Study, client: "Client | None" = None) -> Tally:
     setup, location, tally = set_up(study), Location(study.store), Tally()
     location.header(any_version=study.overwrite is True)  # Refuses a stranger's folder untouched.
     with _deferred_signals() as check_signals, open_writer(location) as writer:
-        admission.admit(study, setup, writer)
+        compatibility.admit(study, setup, writer)
         sites = [
             Site(study, p0, per_test, folds, writer)
             for p0, folds in setup.folds.items()
             for per_test in study.B
         ]
-        fits = schema.grown(writer.axes, admission.axes_of(study, setup)) == writer.axes
+        fits = schema.grown(writer.axes, compatibility.axes_of(study, setup)) == writer.axes
         untouched = fits and writer.settled and not study.overwrite
         if not untouched:
-            admission.begin(study, setup, writer)
+            compatibility.begin(study, setup, writer)
         unfinished = [site for site in sites if site.next_round(None, tally) is not None]
         if unfinished:
             if untouched:
-                admission.begin(study, setup, writer)
+                compatibility.begin(study, setup, writer)
             _compute(study, unfinished, writer, tally, client, check_signals)
         else:
             say(f"Nothing is missing from {location}")
             if not untouched:
-                admission.finish(writer, trials=0)
+                compatibility.finish(writer, trials=0)
     _report_imprecision(study, sites)
     return tally
 
@@ -67,8 +67,8 @@ def _compute(
     client: "Client | None",
     check_signals: Callable[[], None],
 ) -> None:
-    from pipeline.study.cluster import connect  # Dask is slow to import, and not always needed.
-    from pipeline.study.dispatch import Dispatcher
+    from pipeline.runtime.cluster import connect  # Dask is slow to import, and not always needed.
+    from pipeline.runtime.dispatch import Dispatcher
 
     total = sum(site.most_missing() for site in sites)
     say(f"Running {'up to ' * bool(study.precision)}{_trials(total)} into {writer.location}")
@@ -95,14 +95,14 @@ def _compute(
     except BaseException as error:
         with suppress(StudyError):  # The first fault is the one to report.
             writer.flush()
-            admission.finish(writer, trials=tally.trials)
+            compatibility.finish(writer, trials=tally.trials)
         if isinstance(error, KeyboardInterrupt):
             say(f"{tally.trials:,} new trials are stored; the same command resumes")
         if study.overwrite:
             say("To resume, leave overwrite out: it would erase them again")
         raise
     writer.flush()
-    admission.finish(writer, trials=tally.trials, **facts)
+    compatibility.finish(writer, trials=tally.trials, **facts)
     say(f"Ran {_trials(tally.trials)} in {time.monotonic() - start:.1f} s")
 
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from pipeline.errors import InputError, InputWarning
-from pipeline.inference.belief import FIELDS, Belief
-from pipeline.inference.bound import check_applies
-from pipeline.inference.problem import Problem
+from pipeline.models.two_group.belief import FIELDS, Belief
+from pipeline.models.two_group.bound import check_applies
+from pipeline.models.two_group.model import Problem
 from pipeline.policies.interface import Policy
 from pipeline.policies.screening import DistilledSensing, SequentialThresholding
 from pipeline.policies.uniform import Uniform
@@ -55,7 +55,7 @@ def _simulated(study: Study) -> tuple[dict[float, tuple[Fold, ...]], dict[str, A
     model, table, p0s, n = study.model, {}, study.p0, study.model.n
     from_files: dict[str, Any] = {}
     if model.priors is not None:
-        from pipeline.campaign.files import read_priors  # Most studies read no file.
+        from pipeline.tables.readers import read_priors  # Most studies read no file.
 
         frame = read_priors(model.priors)
         table = {name: frame[name].to_numpy() for name in FIELDS if name in frame}

@@ -6,8 +6,8 @@ import pytest
 from pipeline import Belief, Policy
 from pipeline.config.compose import compose_config
 from pipeline.config.policies import _SETTINGS, policy_specs
-from pipeline.inference.bound import solve_program
-from pipeline.inference.problem import Problem
+from pipeline.models.two_group.bound import solve_program
+from pipeline.models.two_group.model import Problem
 from pipeline.policies.olfc import OpenLoopFeedback
 from pipeline.policies.optimal import Optimal
 from pipeline.simulation.trial import play, total_budget

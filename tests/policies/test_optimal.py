@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from pipeline import Belief
-from pipeline.inference.bound import solve_program
-from pipeline.inference.problem import Problem
+from pipeline.models.two_group.bound import solve_program
+from pipeline.models.two_group.model import Problem
 from pipeline.policies.optimal import Optimal
 from pipeline.simulation.calibration import Calibration, calibrate
 from pipeline.simulation.worlds import World

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from pipeline import Belief
-from pipeline.inference.problem import Problem
+from pipeline.models.two_group.model import Problem
 from pipeline.policies.screening import DistilledSensing, SequentialThresholding, survival_log_odds
 from pipeline.simulation.trial import play
 from pipeline.simulation.worlds import World

@@ -3,13 +3,13 @@ import pytest
 from scipy.special import expit
 
 from pipeline import Belief, allocate
-from pipeline.inference.problem import Problem
+from pipeline.inference.losses import posterior_loss
+from pipeline.models.two_group.model import Problem
 from pipeline.policies.olfc import OpenLoopFeedback
 from pipeline.policies.screening import DistilledSensing, SequentialThresholding
 from pipeline.policies.uniform import Uniform
 from pipeline.simulation.batch import Arm, Batch, run_batch
 from pipeline.simulation.calibration import Calibration, calibrate
-from pipeline.simulation.losses import posterior_loss
 from pipeline.simulation.trial import PolicyError, foreseen_risk, play, run_trial
 from pipeline.simulation.worlds import CALIBRATION, SCORING, Fold, Recording, World, generator
 from tests.support import paper_problem, standard_error, trials

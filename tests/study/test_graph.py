@@ -1,7 +1,7 @@
 import pytest
 
 from docs.task_graph import scheduler_graph
-from pipeline.study import dispatch
+from pipeline.runtime import dispatch
 from tests.support import LONG, assert_same_bits
 
 

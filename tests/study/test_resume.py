@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from pipeline import run, summarize
-from pipeline.study import cluster, dispatch
+from pipeline.runtime import cluster, dispatch
 from tests.support import SMALL, assert_same_bits, contents
 
 

@@ -91,7 +91,7 @@ def _stages_panel(axes: Axes, site: xr.Dataset) -> None:
 
 
 def _saving_panel(axes: Axes, best: xr.Dataset, p0: float) -> None:
-    from pipeline.inference.risk import bayes_risk  # numba is slow to import.
+    from pipeline.models.two_group.risk import bayes_risk  # numba is slow to import.
 
     problem = shared_problem(best, p0, "frontier")
     units = np.geomspace(float(best["B"].min()) / 100, float(best["B"].max()) * 1e5, 4000)
@@ -111,7 +111,7 @@ def _saving_panel(axes: Axes, best: xr.Dataset, p0: float) -> None:
 
 def policy(figure: Figure, ds: xr.Dataset) -> None:
     """One trial of each policy on the same draw. The store holds no tables, so one is solved."""
-    from pipeline.inference.bound import MOST_STAGES, solve_program
+    from pipeline.models.two_group.bound import MOST_STAGES, solve_program
     from pipeline.policies.interface import Policy
     from pipeline.policies.olfc import OpenLoopFeedback
     from pipeline.policies.optimal import Optimal

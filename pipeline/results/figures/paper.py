@@ -77,7 +77,7 @@ def fig2(figure: Figure, ds: xr.Dataset) -> None:
 
 
 def fig1(figure: Figure, ds: xr.Dataset) -> None:
-    from pipeline.inference.risk import bayes_risk  # numba is slow to import.
+    from pipeline.models.two_group.risk import bayes_risk  # numba is slow to import.
 
     p0 = float(ds["p0"][0])
     problem = shared_problem(ds, p0, "fig1")

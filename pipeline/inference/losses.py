@@ -1,0 +1,73 @@
+"""Expected losses under the posterior, summed over tests."""
+
+import math
+
+import numpy as np
+
+from pipeline.inference.checks import Flags, Floats
+from pipeline.inference.compiled import compiled, inlined
+from pipeline.models.two_group.risk import risk_after, standard_form
+
+_LOG_2 = math.log(2)
+_TAYLOR = tuple(1 / math.factorial(k) for k in range(10, -1, -1))
+# Adding this rounds to a whole number, and leaves it in the low bits as a biased exponent.
+_ROUNDER = 1.5 * 2**52 + 1023
+
+
+@inlined
+def _exp_of_negative(x: float) -> float:
+    """exp(x) to 1e-12 for x <= 0, and 0 below −700. Unlike the C library's, it vectorises."""
+    rounded = max(x, -700.0) * (1 / _LOG_2) + _ROUNDER
+    rest = max(x, -700.0) - (rounded - _ROUNDER) * _LOG_2
+    series = 0.0
+    for coefficient in _TAYLOR:
+        series = series * rest + coefficient
+    power_of_two = np.int64(np.float64(rounded).view(np.int64) << 52).view(np.float64)
+    return float(series * power_of_two) if x > -700 else 0.0
+
+
+@inlined
+def expected_losses(log_odds: float, miss_cost: float) -> tuple[float, float]:
+    """The expected loss of calling a test null, c·p, and of calling it an alternative, 1 − p."""
+    ratio = _exp_of_negative(-abs(log_odds))
+    likely = 1 / (1 + ratio)
+    unlikely = ratio * likely
+    return miss_cost * (likely if log_odds > 0 else unlikely), unlikely if log_odds > 0 else likely
+
+
+@compiled
+def posterior_loss(log_odds: Floats, decisions: Flags, miss_cost: float) -> float:
+    losses = np.empty(log_odds.size)
+    for i in range(log_odds.size):
+        if_null, if_alternative = expected_losses(log_odds[i], miss_cost)
+        losses[i] = if_alternative if decisions[i] else if_null
+    return float(losses.sum())
+
+
+@compiled
+def foreseen_loss(
+    prior: Floats,
+    spent: Floats,
+    log_odds: Floats,
+    mean: Floats,
+    units: Floats,
+    noise_var: float,
+    miss_cost: float,
+) -> float:
+    """The summed Bayes risk (7) of tests that are about to get `units` and then be decided."""
+    losses, log_cost = np.empty(units.size), math.log(miss_cost)
+    for i in range(units.size):
+        losses[i] = min(expected_losses(log_odds[i], miss_cost))
+    for i in range(units.size):
+        if units[i] == 0:
+            continue
+        j = i if prior.shape[1] > 1 else 0
+        var0, var1 = prior[3, j] / noise_var, prior[4, j] / noise_var
+        keep0, keep1 = 1 / (1 + var0 * spent[i]), 1 / (1 + var1 * spent[i])
+        gap = ((prior[2, j] - mean[i]) * keep1 - (prior[1, j] - mean[i]) * keep0) / math.sqrt(
+            noise_var
+        )
+        losses[i] = risk_after(
+            standard_form(log_odds[i], gap, var0 * keep0, var1 * keep1, log_cost), units[i]
+        )
+    return float(losses.sum())

@@ -1,0 +1,1 @@
+"""How readings arise, and what they mean."""

@@ -1,0 +1,201 @@
+"""The least loss of any T-stage policy, and the decision tables that all but attain it.
+
+The budget is all that couples the tests. With a price on each unit they come apart into one
+dynamic program a class, and the price at which they spend the budget gives the bound.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pipeline.errors import InputError
+from pipeline.inference.checks import Floats
+from pipeline.models.two_group.allocation import allocate
+from pipeline.models.two_group.grid import (
+    Grid,
+    Prior,
+    frame_grid,
+    regret,
+    rescaled,
+    test_at,
+    unit_levels,
+)
+from pipeline.models.two_group.induction import Moves, induct
+from pipeline.models.two_group.lagrangian import bracket
+from pipeline.models.two_group.model import Problem
+from pipeline.models.two_group.risk import risk_after
+
+MOST_STAGES = 12
+MOST_CLASSES = 8
+
+# (rows, columns). Each grid has half the spacing of the one before it.
+_GRIDS = ((23, 40), (45, 80), (89, 160))
+_LIMIT_GRIDS = ((101, 64), (301, 128), (1201, 256))
+# Log prices around the best: close ones to pin the bound, far ones for re-pricing a small study.
+_OFFSETS = np.array([0.02, 0.06, 0.15, 0.35, 0.7, 1.4, 2.8])
+_LADDER = np.concatenate([-_OFFSETS[::-1], [0], _OFFSETS])
+_LOWEST_LOG_PRICE = -200.0
+_TRUNCATION = 1e-5  # The regret that may be dropped, as a share of what a test pays for its units.
+
+
+@dataclass(frozen=True)
+class Tables:
+    """One class's best moves and expected spending, by [stages left − 2, price, row, column]."""
+
+    prior: Prior
+    grid: Grid
+    moves: Moves
+    spending: NDArray[np.float32]
+
+
+@dataclass(frozen=True)
+class Program:
+    """The bound on the total loss, an estimate of its grid error, and tables for each class."""
+
+    bound: float
+    error: float
+    tables: tuple[Tables, ...] = ()
+
+
+def applies(problem: Problem, stages: int) -> bool:
+    return len(problem.classes[0]) <= MOST_CLASSES and stages <= MOST_STAGES
+
+
+def check_applies(problem: Problem, stages: int) -> None:
+    """Raises InputError where the dynamic programs would be too many or too long."""
+    classes = len(problem.classes[0])
+    if classes > MOST_CLASSES:
+        raise InputError(
+            f"optimal handles up to {MOST_CLASSES} classes of tests, and these priors make "
+            f"{classes}; use olfc, or round the priors into a few classes"
+        )
+    if stages > MOST_STAGES:
+        raise InputError(f"optimal handles T up to {MOST_STAGES}, not {stages}; use olfc")
+
+
+def solve_program(problem: Problem, budget: float, stages: int) -> Program:
+    """The bound for `stages` stages and `budget` units in all, with the tables of its policy."""
+    check_applies(problem, stages)
+    if stages == 1:
+        single = allocate(
+            problem.posterior(np.zeros(problem.n), np.zeros(problem.n)),
+            budget,
+            problem.noise_var,
+            problem.miss_cost,
+            whole_units=problem.whole_units,
+            max_units=problem.caps,
+        )
+        return Program(single.lower_bound, 0.0)
+    rough, fine, tables = _Pricing(problem, budget, stages).refine(_GRIDS)
+    return Program(fine, abs(fine - rough), tables)
+
+
+def bound_limit(problem: Problem, budget: float) -> float:
+    """The bound for unboundedly many stages: the least loss of any adaptive scheme."""
+    check_applies(problem, 1)
+    pricing = _Pricing(problem, budget, 0)
+    rough, fine, _ = pricing.refine(_LIMIT_GRIDS)
+    if problem.whole_units:
+        return fine
+    # Looking only at intervals costs in proportion to their length, which was just quartered.
+    return max(fine - max(rough - fine, 0) / 3, pricing.floor)
+
+
+def _by_stage(slots: NDArray[Any], prices: int, dtype: type) -> NDArray[Any]:
+    """From [row, column, slot] to the layout of `Tables`, which needs no last stage."""
+    by_stage = slots.reshape(*slots.shape[:2], -1, prices).transpose(2, 3, 0, 1)
+    return by_stage[1:].astype(dtype, order="C")
+
+
+class _Pricing:
+    """The search for the price at which all the classes together spend the budget."""
+
+    def __init__(self, problem: Problem, budget: float, stages: int) -> None:
+        fields, members = problem.classes
+        self.priors = [rescaled(row, problem.noise_var, problem.miss_cost) for row in fields]
+        self.sizes = np.bincount(members)
+        caps = np.full(problem.n, math.inf) if problem.caps is None else problem.caps
+        self.caps = [min(float(caps[members == c].max()), budget) for c in range(len(fields))]
+        self.budget, self.stages, self.whole = budget, stages, problem.whole_units
+        self.each = budget / problem.n
+        self.roots = [test_at(prior, 0.0, 0.0) for prior in self.priors]
+        self.floor = float(self.sizes @ [risk_after(root, math.inf) for root in self.roots])
+        self.regret = float(self.sizes @ [regret(root, 0.0) for root in self.roots])
+
+    def refine(self, grids: tuple[tuple[int, int], ...]) -> tuple[float, float, tuple[Tables, ...]]:
+        """The bound on the last two grids, and the tables of the last."""
+        if not (self.budget > 0 and self.regret > 1e-12 * self.floor and max(self.caps) > 0):
+            return self.floor + self.regret, self.floor + self.regret, ()
+        # By Lemma 2 the price is at most regret/budget.
+        centre, spacing = max(math.log(self.regret / self.budget) - 4, _LOWEST_LOG_PRICE), 1.0
+        for _ in range(40):
+            ladder = centre + spacing * np.arange(-4, 5)
+            _, centre, _ = self._solve(ladder, grids[0])
+            if ladder[0] < centre < ladder[-1]:
+                if spacing < 0.5:
+                    break
+                spacing /= 4
+            elif centre <= _LOWEST_LOG_PRICE or self.sizes @ self.caps <= self.budget:
+                break
+            else:
+                centre = max(
+                    centre + 3 * spacing * (1 if centre > ladder[0] else -1), _LOWEST_LOG_PRICE
+                )
+        rough, centre, _ = self._solve(centre + _LADDER, grids[1])
+        fine, _, tables = self._solve(centre + _LADDER, grids[2])
+        return rough, fine, tables
+
+    def _solve(
+        self, log_prices: Floats, resolution: tuple[int, int]
+    ) -> tuple[float, float, tuple[Tables, ...]]:
+        """The bound on one grid, the log price that gives it, and the tables."""
+        prices, (rows, columns) = np.exp(log_prices), resolution
+        middle = float(np.median(prices))
+        negligible = min(_TRUNCATION * middle * self.each, 1e-6)
+        cost, spent, tables = np.zeros(prices.size), np.zeros(prices.size), []
+        for prior, root, size, cap in zip(
+            self.priors, self.roots, self.sizes, self.caps, strict=True
+        ):
+            typical = max(self.each, self._worthwhile(root) / 10)
+            levels = unit_levels(
+                prior, rows, typical, middle, negligible, max(cap, 1e-9), self.whole
+            )
+            if not regret(root, 0.0) > 0:  # Certain, or beyond telling apart.
+                levels = levels[:1]
+            grid = frame_grid(prior, levels, columns, negligible)
+            values, spending, moves = induct(prior, grid, prices, self.stages, cap, self.whole)
+            cost += size * values[0, 0, -prices.size :]
+            spent += size * spending[0, 0, -prices.size :]
+            tables.append(
+                Tables(
+                    prior,
+                    grid,
+                    _by_stage(moves, prices.size, np.int16),
+                    _by_stage(spending, prices.size, np.float32),
+                )
+            )
+        value, log_price = self._best_price(prices, cost, spent)
+        return self.floor + max(value, 0.0), log_price, tuple(tables)
+
+    def _best_price(self, prices: Floats, cost: Floats, spent: Floats) -> tuple[float, float]:
+        """The peak of the concave dual, where the tangents on either side of it cross."""
+        dual = cost - prices * self.budget
+        thrifty = int(np.argmax(spent <= self.budget)) if spent[-1] <= self.budget else -1
+        if thrifty <= 0:
+            return float(dual[thrifty]), float(np.log(prices[thrifty])) + (
+                1e-9 if thrifty else -1e-9
+            )
+        pair = slice(thrifty - 1, thrifty + 1)
+        risks, spends = (cost - prices * spent)[pair], spent[pair]
+        price = np.clip((risks[1] - risks[0]) / (spends[0] - spends[1]), *prices[pair])
+        value = (risks + price * (spends - self.budget)).min()
+        return float(value), math.log(price)
+
+    def _worthwhile(self, root: tuple[float, ...]) -> float:
+        """The units that a single stage gives a test that it funds at all."""
+        limits = np.array([[0.0], [self.budget]])
+        ends, *_ = bracket(np.array([root]), self.each, limits, False, -3.0, 1.0)
+        return float(ends[1, 0])

@@ -1,0 +1,166 @@
+"""Backward induction for one test that pays a price for each unit, for many prices at once.
+
+The value held is the *regret*: expected loss plus spending at its price, less the loss that no
+measurement removes. It vanishes away from the doubtful states, so the grid can stop there.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pipeline.inference.checks import Floats
+from pipeline.inference.compiled import compiled
+from pipeline.models.two_group.grid import Grid, Prior, mean_at, posterior, regret, test_at, vertex
+from pipeline.models.two_group.lagrangian import best_units
+from pipeline.models.two_group.risk import Test, risk_after
+
+Moves = NDArray[np.int16]
+
+# The midpoint rule is exact to 1e-4 for a Gaussian whose deviation is this many columns.
+_NARROWEST_STEP = 0.7
+_LIMIT_LOOKAHEAD = 2
+
+
+@compiled
+def _transition(
+    prior: Prior, grid: Grid, row: int, column: int, later: int, weights: Floats
+) -> tuple[int, int]:
+    """Put the chance of each column of a later row into `weights`; return the range that is set.
+
+    The range is (-1, -1) for a step too small for the columns to resolve.
+    """
+    s, s_next, y = grid.levels[row], grid.levels[later], mean_at(grid, row, column)
+    belief, fold, frame = posterior(prior, s, y), vertex(prior, s_next), grid.frames[later]
+    u, columns, reach = s_next - s, grid.columns, grid.reach
+    first, last = columns, 0
+    weights[:] = 0
+    for h in range(2):
+        chance = 1 / (1 + math.exp(-belief[0] if h else belief[0]))
+        centre = (s * y + u * (belief[2] if h else belief[1])) / s_next
+        sd = math.sqrt(u * (1 + u * (belief[4] if h else belief[3]))) / s_next / frame[1]
+        if sd < _NARROWEST_STEP:
+            return -1, -1
+        for mean in (centre, 2 * fold - centre):
+            place = (mean - frame[0]) / frame[1] - 0.5
+            if not -reach * sd < place < columns + reach * sd:
+                continue
+            low = int(max(place - reach * sd, 0.0))
+            high = int(min(place + reach * sd + 1, columns))
+            # A Gaussian on an even grid needs only products after its first three exponentials.
+            z = (low - place) / sd
+            weight = chance * math.exp(-0.5 * z * z) / (sd * math.sqrt(2 * math.pi))
+            ratio, decay = math.exp(-(z + 0.5 / sd) / sd), math.exp(-1 / (sd * sd))
+            for column in range(low, high):
+                weights[column] += weight
+                weight *= ratio
+                ratio *= decay
+            first, last = min(first, low), max(last, high)
+    return first, last
+
+
+@compiled
+def _expect(weights: Floats, first: int, last: int, values: Floats, out: Floats) -> None:
+    out[:] = 0
+    column = first
+    while column + 4 <= last:  # Four at a time, to load and store `out` less often.
+        a, b, c, d = values[column], values[column + 1], values[column + 2], values[column + 3]
+        wa, wb = weights[column], weights[column + 1]
+        wc, wd = weights[column + 2], weights[column + 3]
+        for k in range(out.size):
+            out[k] += (wa * a[k] + wb * b[k]) + (wc * c[k] + wd * d[k])
+        column += 4
+    for rest in range(column, last):
+        for k in range(out.size):
+            out[k] += weights[rest] * values[rest, k]
+
+
+@compiled
+def _finish(
+    test: Test, prices: Floats, room: float, whole: bool, value: Floats, spend: Floats
+) -> None:
+    """Fill every stage's slots with one last measurement, whose size is not bound to the grid."""
+    floor, u = risk_after(test, math.inf), 0.0
+    for k in range(prices.size):
+        u, risk = best_units(test, math.log(prices[k]), 0.0, room, whole, u)
+        if u == 0:
+            break
+        for slot in range(k, value.size, prices.size):
+            value[slot], spend[slot] = max(risk - floor, 0.0) + prices[k] * u, u
+
+
+@compiled
+def _choose_moves(
+    prior: Prior, grid: Grid, row: int, prices: Floats, shift: int, values: Floats, moves: Moves
+) -> None:
+    """Improve a row's values by moving to each later row, which stays in cache for all columns."""
+    count = prices.size
+    weights = np.empty(grid.columns)
+    expected = np.empty(values.shape[2] - (2 if row else 1) * shift)
+    tried = np.zeros(grid.columns if row else 1, np.int64)
+    for later in range(row + 1, grid.levels.size if expected.size else 0):
+        u, any_hope = grid.levels[later] - grid.levels[row], False
+        for column in range(tried.size):
+            value, move, hope = values[row, column], moves[row, column], False
+            for k in range(count):
+                hope |= prices[k] * u < value[shift + k]
+            if not hope or (shift == 0 and tried[column] == _LIMIT_LOOKAHEAD):
+                continue
+            any_hope = True
+            first, last = _transition(prior, grid, row, column, later, weights)
+            if first < 0:
+                continue
+            tried[column] += 1
+            _expect(weights, first, last, values[later], expected)
+            for stage in range(0, expected.size, count):
+                for k in range(count):
+                    cost = prices[k] * u + expected[stage + k]
+                    if cost < value[shift + stage + k]:
+                        value[shift + stage + k], move[shift + stage + k] = cost, later
+        if not any_hope:
+            break
+
+
+@compiled
+def _add_up_spending(
+    prior: Prior, grid: Grid, row: int, shift: int, moves: Moves, spending: Floats
+) -> None:
+    weights = np.empty(grid.columns)
+    for column in range(grid.columns if row else 1):
+        weighed = first = last = 0
+        for slot in range(shift, moves.shape[2]):
+            later = int(np.int64(moves[row, column, slot]))  # int16 would compile a second copy.
+            if later == 0:
+                continue
+            if later != weighed:
+                first, last = _transition(prior, grid, row, column, later, weights)
+                weighed = later
+            total = grid.levels[later] - grid.levels[row]
+            for landing in range(first, last):
+                total += weights[landing] * spending[later, landing, slot - shift]
+            spending[row, column, slot] = total
+
+
+@compiled
+def induct(
+    prior: Prior, grid: Grid, prices: Floats, stages: int, cap: float, whole: bool
+) -> tuple[Floats, Floats, Moves]:
+    """Regret, expected spending and the row to move to, by [row, column, slot].
+
+    A slot is (stages left − 1) × len(prices) + price. Move 0 waits for the last stage. Row 0, where
+    nothing is measured, uses column 0 alone and is the only row that can have all the stages left.
+    `stages` = 0 stands for unboundedly many.
+    """
+    shift = prices.size if stages else 0  # From a stage's slots to those of the stage after it.
+    shape = (grid.levels.size, grid.columns, max(stages, 1) * prices.size)
+    values, spending, moves = np.zeros(shape), np.zeros(shape), np.zeros(shape, np.int16)
+    for row in range(shape[0] - 1, -1, -1):
+        s = grid.levels[row]
+        for column in range(grid.columns if row else 1):
+            test = test_at(prior, s, mean_at(grid, row, column))
+            values[row, column, :] = regret(test, 0.0)
+            if stages or row == shape[0] - 1:
+                _finish(test, prices, cap - s, whole, values[row, column], spending[row, column])
+        _choose_moves(prior, grid, row, prices, shift, values, moves)
+        _add_up_spending(prior, grid, row, shift, moves, spending)
+    return values, spending, moves

@@ -1,0 +1,149 @@
+"""A whole trial of a screening baseline in one compiled pass.
+
+These trials are most of the paper's study. The pass touches only the survivors, and scores both
+decision rules at once. It gives what `run_trial` gives, up to rounding.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pipeline.inference.checks import Flags, Floats
+from pipeline.inference.compiled import compiled
+from pipeline.inference.losses import expected_losses
+from pipeline.models.two_group.belief import log_likelihood_ratio
+from pipeline.models.two_group.model import Problem
+from pipeline.policies.screening import survival_log_odds
+
+Tests = NDArray[np.uint32]
+
+
+def can_screen(problem: Problem) -> bool:
+    return problem.homogeneous and not problem.whole_units and problem.caps is None
+
+
+@compiled
+def screen(
+    prior: Floats,
+    noise_var: float,
+    miss_cost: float,
+    truth: Flags,
+    means: Floats,
+    noise: Floats,
+    schedule: Floats,
+    hurdle: float,
+    budget: float,
+) -> Floats:
+    """The fields of an `Outcome`: row 0 for the original decision rule, row 1 for the Bayesian."""
+    log_odds, mu0, mu1, var0, var1 = prior[0], prior[1], prior[2], prior[3], prior[4]
+    side, gap = (1.0 if mu1 >= mu0 else -1.0), abs(mu1 - mu0)
+    threshold = -math.log(miss_cost)
+    # Readings are measured from the null's mean, towards the alternative's.
+    tests, sums = np.arange(means.size).astype(np.uint32), np.zeros(means.size)
+    dropped, dropped_sums = np.empty_like(tests), np.empty(means.size)
+    passes, scratch = np.empty(means.size, np.uint8), np.empty((2, means.size))
+    precisions = np.zeros(len(noise))
+    scores = np.zeros((2, 5))
+    alive, left, precision = means.size, budget, 0.0
+    for stage in range(len(noise)):
+        total = left
+        if stage < len(schedule):
+            total = min(left, schedule[stage, 0] + schedule[stage, 1] * alive)
+        left = left - total if left - total > 1e-12 * budget else 0.0
+        now = precisions[stage] = total / alive / noise_var
+        precision += now
+        sd, row = side / math.sqrt(now), noise[stage]
+        # The last stage parts the tests by its decision, as the others do by the hurdle.
+        bar, evidence = hurdle * math.sqrt(var0 + 1 / now), (0.0, 1.0, 0.0)
+        if left == 0:
+            bar = threshold - survival_log_odds(prior, precisions[:stage], hurdle)
+            evidence = _parabola(now, gap, var0, var1)
+
+        for j in range(alive):
+            y = side * (means[tests[j]] - mu0) + sd * row[tests[j]]
+            sums[j] += now * y
+            passes[j] = (evidence[0] * y + evidence[1]) * y + evidence[2] > bar
+        kept = _part(tests[:alive], sums, passes, dropped, dropped_sums)
+
+        a, b, c = _parabola(precision, gap, var0, var1)
+        posterior = (a / precision**2, b / precision, c + log_odds)
+        _score(
+            dropped[: alive - kept],
+            dropped_sums,
+            posterior,
+            False,
+            truth,
+            miss_cost,
+            scratch,
+            scores,
+        )
+        if left == 0:
+            _score(tests[:kept], sums, posterior, True, truth, miss_cost, scratch, scores)
+        alive = kept
+        if left == 0 or alive == 0:
+            break
+    for rule in range(2):
+        scores[rule, 1] = scores[rule, 2] + miss_cost * scores[rule, 3]
+        scores[rule, 4] = budget - left
+    return scores
+
+
+@compiled
+def _part(
+    tests: Tests, sums: Floats, passes: NDArray[np.uint8], dropped: Tests, dropped_sums: Floats
+) -> int:
+    """Move the tests that pass to the front, and the others to `dropped`. Returns how many pass."""
+    kept = gone = np.uint64(0)  # Unsigned and without a branch, for speed.
+    for j in range(tests.size):
+        test, total, passed = tests[j], sums[j], np.uint64(passes[j])
+        tests[kept], sums[kept], dropped[gone], dropped_sums[gone] = test, total, test, total
+        kept, gone = kept + passed, gone + np.uint64(1) - passed
+    return int(np.int64(kept))
+
+
+@compiled
+def _parabola(precision: float, gap: float, var0: float, var1: float) -> tuple[float, float, float]:
+    """The coefficients of y², y and 1 in a reading's log-likelihood ratio."""
+    sharpness0, sharpness1 = precision / (1 + var0 * precision), precision / (1 + var1 * precision)
+    at_zero = log_likelihood_ratio(precision, 0.0, 0.0, gap, var0, var1)
+    return 0.5 * (sharpness0 - sharpness1), gap * sharpness1, at_zero
+
+
+@compiled
+def _score(
+    tests: Tests,
+    sums: Floats,
+    posterior: tuple[float, float, float],
+    called: bool,
+    truth: Flags,
+    miss_cost: float,
+    scratch: Floats,
+    scores: Floats,
+) -> None:
+    """Add the tests that the original rule has `called` alternatives, or has called null."""
+    threshold, original, bayesian = -math.log(miss_cost), scratch[0], scratch[1]
+    for j in range(tests.size):
+        log_odds = (posterior[0] * sums[j] + posterior[1]) * sums[j] + posterior[2]
+        if_null, if_alternative = expected_losses(log_odds, miss_cost)
+        original[j], bayesian[j] = (
+            if_alternative if called else if_null,
+            min(if_null, if_alternative),
+        )
+    original_risk = bayesian_risk = 0.0
+    alternatives = found = hits = 0
+    for j in range(tests.size):
+        original_risk, bayesian_risk = original_risk + original[j], bayesian_risk + bayesian[j]
+        log_odds = (posterior[0] * sums[j] + posterior[1]) * sums[j] + posterior[2]
+        is_alternative, is_found = int(truth[tests[j]]), int(log_odds > threshold)
+        alternatives, found, hits = (
+            alternatives + is_alternative,
+            found + is_found,
+            hits + (is_found & is_alternative),
+        )
+    scores[0, 0] += original_risk
+    scores[0, 2] += tests.size - alternatives if called else 0
+    scores[0, 3] += 0 if called else alternatives
+    scores[1, 0] += bayesian_risk
+    scores[1, 2] += found - hits
+    scores[1, 3] += alternatives - hits

@@ -1,0 +1,1 @@
+"""Running a graph of tasks on a Dask cluster."""
