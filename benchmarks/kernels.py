@@ -8,25 +8,25 @@ import numpy as np
 from benchmarks import plain
 from benchmarks.timing import Measure, against_floor, seconds
 from pipeline import Belief, allocate
+from pipeline.inference.streams import SCORING
 from pipeline.models.two_group.bound import solve_program
-from pipeline.models.two_group.model import Problem
+from pipeline.models.two_group.model import TwoGroups
 from pipeline.policies.olfc import OpenLoopFeedback
-from pipeline.policies.optimal import Optimal
 from pipeline.simulation.trial import run_trial
-from pipeline.simulation.worlds import SCORING, World
+from pipeline.simulation.worlds import Simulated
 
 N, P0, B, BETAS = 10_000, 0.1, 10, (0.56, 0.66, 1.0)
 
 
-def paper(p0: float = P0, n: int = N) -> Problem:
-    return Problem(Belief(p0, 0, 1, 0, 1 / 16), n)
+def paper(p0: float = P0, n: int = N) -> TwoGroups:
+    return TwoGroups(Belief(p0, 0, 1, 0, 1 / 16), n)
 
 
 def trials(folder: Path) -> Iterator[Measure]:
-    world, olfc = World(paper()), OpenLoopFeedback(BETAS)
+    world, olfc = Simulated(paper()), OpenLoopFeedback(BETAS)
 
     def ours(policy, seed: int) -> float:
-        return run_trial(policy, world.problem, world.draw((0, SCORING, seed)), B * N, 3).risk
+        return run_trial(policy, world, world.draw((0, SCORING, seed)), B * N, 3).risk
 
     def theirs(seed: int) -> float:
         draw = world.draw((0, SCORING, seed))
@@ -35,7 +35,7 @@ def trials(folder: Path) -> Iterator[Measure]:
     time, ratio = against_floor(lambda seed: ours(olfc, seed), 150)
     yield Measure("Floor: 40,000 standard normals", 1e3 * time / ratio, "ms")
     yield Measure("One more OLFC-3 trial", ratio, "× floor", 8, 3, f"{1e3 * time:.2f} ms")
-    optimal = Optimal(solve_program(world.problem, B * N, 3))
+    optimal = world.problem.program(B * N, 3)
     time, optimal_ratio = against_floor(lambda seed: ours(optimal, seed), 150)
     yield Measure(
         "One more optimal trial, T = 3", optimal_ratio, "× floor", 8, 3, f"{1e3 * time:.2f} ms"

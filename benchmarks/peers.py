@@ -15,17 +15,18 @@ from benchmarks import kernels
 from benchmarks.studies import OLFC_3
 from benchmarks.timing import Measure, seconds, two_workers
 from pipeline import load, run
+from pipeline.inference.streams import SCORING
 from pipeline.policies.olfc import OpenLoopFeedback
 from pipeline.simulation.trial import Outcome, run_trial
-from pipeline.simulation.worlds import SCORING, World
+from pipeline.simulation.worlds import Simulated
 
 TRIALS = 20_000
-WORLD = World(kernels.paper())
+WORLD = Simulated(kernels.paper())
 
 
 def one_trial(betas: tuple[float, ...], seed: int) -> tuple[float, ...]:
     draw = WORLD.draw((0, SCORING, int(seed), 0))
-    return tuple(run_trial(OpenLoopFeedback(betas), WORLD.problem, draw, kernels.B * kernels.N, 3))
+    return tuple(run_trial(OpenLoopFeedback(betas), WORLD, draw, kernels.B * kernels.N, 3))
 
 
 def trial_function(betas: tuple[float, ...]):

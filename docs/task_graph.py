@@ -15,7 +15,7 @@ from pipeline.results.location import Location
 from pipeline.results.writer import open_writer
 from pipeline.runtime.dispatch import Dispatcher
 from pipeline.study import compatibility
-from pipeline.study.rounds import Site, Tally
+from pipeline.study.rounds import Rounds, Tally
 from pipeline.study.setup import set_up
 
 COLOURS = {
@@ -45,9 +45,8 @@ def scheduler_graph(*overrides: str) -> dict[Node, list[Node]]:
         study = study_of(compose_config(overrides, []), overrides, [], {})
         setup = set_up(study)
         compatibility.begin(study, setup, writer)
-        ((p0, folds),) = setup.folds.items()
-        sites = [Site(study, p0, budget, folds, writer) for budget in study.B]
-        dispatcher = Dispatcher(client, writer, Tally(), sites, patience=60)
+        sites = [Rounds(setup, place, writer, Tally()) for place in setup.places]
+        dispatcher = Dispatcher(client, sites, writer.flush, patience=60)
         dispatcher.submit()
         while len(cluster.scheduler.tasks) < len(client.futures):
             time.sleep(0.05)

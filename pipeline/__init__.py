@@ -12,12 +12,13 @@ if TYPE_CHECKING:
     from pipeline.campaign.sizing import size as size
     from pipeline.campaign.steps import decide as decide
     from pipeline.campaign.steps import next_stage as next_stage
+    from pipeline.models.state import State as State
     from pipeline.models.two_group.allocation import allocate as allocate
     from pipeline.models.two_group.belief import Belief as Belief
     from pipeline.models.two_group.belief import update as update
     from pipeline.models.two_group.risk import bayes_risk as bayes_risk
     from pipeline.policies.interface import Policy as Policy
-    from pipeline.policies.interface import State as State
+    from pipeline.policies.interface import Site as Site
     from pipeline.results.figures import plot as plot
     from pipeline.results.reader import load as load
     from pipeline.results.summary import compare as compare
@@ -31,7 +32,8 @@ _HOMES = {
     "bayes_risk": "models.two_group.risk",
     "allocate": "models.two_group.allocation",
     "Policy": "policies.interface",
-    "State": "policies.interface",
+    "State": "models.state",
+    "Site": "policies.interface",
     "run": "sweep",
     "load": "results.reader",
     "summarize": "results.summary",

@@ -84,6 +84,11 @@ def section(name: str, value: Any, keys: Collection[str]) -> dict[str, Any]:
     return {key: value.get(key) for key in keys}
 
 
+def label(value: float) -> float:
+    """An axis label as a person would type it: 0.3 for 0.1 + 0.2."""
+    return float(f"{value:.12g}") + 0.0
+
+
 def unknown(what: str, given: str, known: Iterable[str], listed: bool = True) -> str:
     options = list(dict.fromkeys(known))
     by_case = [option for option in options if option.lower().split(".")[-1] == given.lower()]

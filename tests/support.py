@@ -11,9 +11,9 @@ import pytest
 import xarray as xr
 
 from pipeline import Belief, load
-from pipeline.models.two_group.model import Problem
+from pipeline.models.two_group.model import TwoGroups
 from pipeline.simulation.trial import run_trial
-from pipeline.simulation.worlds import World
+from pipeline.simulation.worlds import Simulated
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
@@ -39,13 +39,15 @@ ENVIRONMENT = os.environ | {
 
 
 def paper_problem(p=0.1, n=10_000, **limits):
-    return Problem(Belief(p, 0, 1, 0, 1 / 16), n, **limits)
+    return TwoGroups(Belief(p, 0, 1, 0, 1 / 16), n, **limits)
 
 
 def trials(policy, problem, per_test, stages, count, root=0):
     """Outcomes by field, each an array over the seeds."""
-    draws = (World(problem).draw((root, 0, seed)) for seed in range(count))
-    outcomes = [run_trial(policy, problem, draw, per_test * problem.n, stages) for draw in draws]
+    draws = (problem.draw((root, 0, seed)) for seed in range(count))
+    outcomes = [
+        run_trial(policy, Simulated(problem), draw, per_test * problem.n, stages) for draw in draws
+    ]
     return dict(zip(outcomes[0]._fields, np.transpose(outcomes), strict=True))
 
 

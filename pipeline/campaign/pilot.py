@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 
 from pipeline import fields
-from pipeline.campaign.recordings import read_recording
 from pipeline.campaign.rehearsal import depth_of, rehearse, warn_of_misfit
 from pipeline.errors import InputWarning
 from pipeline.inference.checks import Flags, Floats, Integers
+from pipeline.models.recording import Recording, read_recording
 from pipeline.models.two_group.belief import FIELDS, Belief
 from pipeline.models.two_group.fitting import fit_prior, item_statistics
-from pipeline.models.two_group.model import Problem
-from pipeline.simulation.worlds import Recording
+from pipeline.models.two_group.model import TwoGroups
 from pipeline.tables.readers import Source, read_replicates
 
 if TYPE_CHECKING:
@@ -98,12 +97,12 @@ def fit(pilot: Source, labels: Source | None = None, miss_cost: float = 1.0) -> 
     check = None
     if recording is not None:
         check = _check(
-            Problem(Belief(**prior), counts.size, fitted.noise_var, miss_cost), recording
+            TwoGroups(Belief(**prior), counts.size, fitted.noise_var, miss_cost), recording
         )
     return PilotFit(prior, fitted.noise_var, check, counts, means, known)
 
 
-def _check(problem: Problem, pilot: Recording) -> pd.DataFrame:
+def _check(problem: TwoGroups, pilot: Recording) -> pd.DataFrame:
     rows, checks = [], []
     cases = {(max(round(share * depth_of(pilot)), 1), stages) for share, stages in _CHECKS}
     for per_item, stages in sorted(cases):

@@ -12,11 +12,10 @@ import pandas as pd
 import yaml
 
 from pipeline import fields
-from pipeline.campaign.recordings import read_recording
 from pipeline.errors import InputError
+from pipeline.models.recording import Recording, read_recording
 from pipeline.models.two_group.belief import FIELDS, Belief
-from pipeline.models.two_group.model import Problem
-from pipeline.simulation.worlds import Recording
+from pipeline.models.two_group.model import TwoGroups
 from pipeline.tables.readers import Source, read_items
 
 _RANGES = {"p": (0, 1), "mu0": (), "mu1": (), "var0": (0,), "var1": (0,)}
@@ -71,7 +70,7 @@ class Plan:
             raise InputError(f"items has {len(table):,} rows; the limit is {fields.MOST_TESTS:,}")
         self.items: list[str] = table["item"].tolist()
         belief = Belief(*(_field(name, table, defaults[name]) for name in FIELDS))
-        self.problem = Problem(belief, len(table), *model)
+        self.problem = TwoGroups(belief, len(table), *model)
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> Self:

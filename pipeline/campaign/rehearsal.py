@@ -7,16 +7,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pipeline.errors import InputWarning
-from pipeline.models.two_group.bound import applies, solve_program
+from pipeline.inference.streams import SAMPLING, generator
+from pipeline.models.recording import Recording
 from pipeline.models.two_group.lookup import has_table
-from pipeline.models.two_group.model import Problem
+from pipeline.models.two_group.model import TwoGroups
+from pipeline.models.two_group.program import TabulatedProgram
 from pipeline.policies.interface import Policy
-from pipeline.policies.olfc import OpenLoopFeedback
-from pipeline.policies.optimal import Optimal
+from pipeline.policies.olfc import Olfc, OpenLoopFeedback
 from pipeline.policies.uniform import Uniform
-from pipeline.simulation.calibration import Calibration, calibrate
-from pipeline.simulation.trial import total_budget
-from pipeline.simulation.worlds import SAMPLING, Recording, World, generator
+from pipeline.simulation.preparation import prepare_here
+from pipeline.simulation.replay import Resampled
+from pipeline.simulation.worlds import Simulated, World
 
 # Fixed seeds, so that the same files always give the same answer.
 _TUNING_SEED, _JUDGING_SEED = 0, 1
@@ -38,20 +39,20 @@ class Comparison:
 
 
 def best_policy(
-    problem: Problem, budget: float, stages: int, pilot: Recording | None = None
+    problem: TwoGroups, budget: float, stages: int, pilot: Recording | None = None
 ) -> tuple[str, Policy]:
     if pilot is not None and (rehearsed := rehearse(problem, budget, stages, pilot)):
         if rehearsed.name != "optimal":
             return rehearsed.name, rehearsed.policy
     elif pilot is not None:
         warn_of_shallow(pilot, budget / problem.n)
-    if applies(problem, stages):
-        return "optimal", Optimal(solve_program(problem, budget, stages))
-    return "olfc", _calibrated(World(problem), budget, stages)
+    if not problem.obstacle(stages):
+        return "optimal", problem.program(budget, stages)
+    return "olfc", _calibrated(Simulated(problem), budget, stages)
 
 
 def rehearse(
-    problem: Problem, budget: float, stages: int, pilot: Recording, only_uniform: bool = False
+    problem: TwoGroups, budget: float, stages: int, pilot: Recording, only_uniform: bool = False
 ) -> Comparison | None:
     """The best policy on resamples of the pilot, or None if the budget would exhaust the pilot."""
     depth = depth_of(pilot)
@@ -59,16 +60,16 @@ def rehearse(
         return None
     caps = depth if problem.caps is None else max(min(depth, problem.caps.max()), 1)
     capped = replace(problem, whole_units=True, max_units=caps)
-    world = World(capped, pilot, resample=True)
+    world = Resampled(capped, pilot)
     rivals: dict[str, Policy] = {"na": Uniform()}
     if not only_uniform:
         rivals["olfc"] = _calibrated(world, budget, stages)
-    if not only_uniform and applies(capped, stages):
-        whole_budget = total_budget(capped, budget / problem.n)
-        rivals["optimal"] = Optimal(solve_program(capped, whole_budget, stages))
+    if not only_uniform and not capped.obstacle(stages):
+        whole_budget = capped.budget_for(budget / problem.n)
+        rivals["optimal"] = capped.program(whole_budget, stages)
     losses = {name: expected_loss(world, rival, budget, stages) for name, rival in rivals.items()}
     name = min(losses, key=lambda name: losses[name])
-    predicted = expected_loss(World(capped), rivals[name], budget, stages)
+    predicted = expected_loss(Simulated(capped), rivals[name], budget, stages)
     # A pilot is itself a sample, and its errors are roughly a Poisson count.
     chance = math.sqrt(
         max(predicted, 1) * max(problem.miss_cost, 1) * problem.n / len(pilot.labels)
@@ -79,8 +80,9 @@ def rehearse(
 
 def expected_loss(world: World, policy: Policy, budget: float, stages: int) -> float:
     # The optimal policy's tables are by class, so it needs a problem that has all the classes.
-    judge = _simulation(world, budget, _JUDGING_SEED, 1, shrink=not isinstance(policy, Optimal))
-    return judge.objective(policy, stages) * world.problem.n / judge.world.problem.n
+    sample, trials = _sample(world, _JUDGING_SEED, 1, not isinstance(policy, TabulatedProgram))
+    loss = sample.mean_loss(policy, budget / world.problem.n, stages, _JUDGING_SEED, trials)
+    return loss * world.problem.n / sample.problem.n
 
 
 def depth_of(pilot: Recording) -> int:
@@ -113,21 +115,22 @@ def _calibrated(world: World, budget: float, stages: int) -> Policy:
     if stages == 1:
         return OpenLoopFeedback((1.0,))
     # The recursion runs about T²/2 stages for each candidate; this keeps its time level.
-    tuning = _simulation(
-        world, budget, _TUNING_SEED, max(stages * (stages - 1) // 2, 2), shrink=True
-    )
+    sample, trials = _sample(world, _TUNING_SEED, max(stages * (stages - 1) // 2, 2), shrink=True)
+    tuned = prepare_here(Olfc(trials), sample, budget / world.problem.n, stages, _TUNING_SEED)
+    assert isinstance(tuned, OpenLoopFeedback)
     # A stage that spends nothing would leave no readings to show that it had passed; put it last.
-    betas = [beta for beta in calibrate(tuning, stages)[-1].betas if beta > 0]
+    betas = [beta for beta in tuned.betas if beta > 0]
     return OpenLoopFeedback((*betas, *[1.0] * (stages - len(betas))))
 
 
-def _simulation(world: World, budget: float, seed: int, thrift: int, shrink: bool) -> Calibration:
+def _sample(world: World, seed: int, thrift: int, shrink: bool) -> tuple[World, int]:
     """A few seconds' worth of trials, on a random sample of the tests if they are many."""
-    problem, fast = world.problem, has_table(world.problem)
-    per_test = budget / problem.n
+    problem = world.problem
+    assert isinstance(problem, TwoGroups)
+    fast = has_table(problem)
     largest = _LARGEST_TABULATED if fast else _LARGEST_EXACT
     if problem.n > largest and (shrink or problem.homogeneous):
         sample = generator((seed, SAMPLING)).choice(problem.n, largest, replace=False)
         world = replace(world, problem=problem.subset(np.sort(sample)))
     trials = min((_TABULATED_TESTS if fast else _EXACT_TESTS) // world.problem.n, _MOST_TRIALS)
-    return Calibration(world, per_test, seed, max(trials // thrift, 2))
+    return world, max(trials // thrift, 2)

@@ -21,14 +21,12 @@ from pipeline.campaign.rehearsal import (
 )
 from pipeline.errors import InputWarning
 from pipeline.inference.checks import Floats
-from pipeline.models.two_group.bound import applies, solve_program
-from pipeline.models.two_group.model import Problem
+from pipeline.models.state import State
+from pipeline.models.two_group.model import TwoGroups
 from pipeline.models.two_group.risk import risks_after, standardised
-from pipeline.policies.interface import State
-from pipeline.policies.olfc import single_stage_plan
-from pipeline.policies.optimal import Optimal
+from pipeline.models.two_group.single_stage import single_stage_plan
 from pipeline.policies.uniform import Uniform
-from pipeline.simulation.worlds import World
+from pipeline.simulation.worlds import Simulated
 
 _MOST_STAGES = 4
 _MOST_PER_TEST = 1e9
@@ -77,7 +75,7 @@ def size(plan: Plan, loss: float) -> pd.DataFrame:
             rows.append((stages, "best", budget, predicted))
 
     frame = pd.DataFrame(rows, columns=["stages", "policy", "budget", "predicted"])
-    frame["policy"] = frame["policy"].replace("best", "optimal" if applies(problem, 1) else "olfc")
+    frame["policy"] = frame["policy"].replace("best", "olfc" if problem.obstacle(1) else "optimal")
     frame.insert(3, "saving", (1 - frame["budget"] / frame["budget"].max()).fillna(0.0))
     if plan.pilot is not None and rows:
         _add_replay(frame, plan)
@@ -85,13 +83,13 @@ def size(plan: Plan, loss: float) -> pd.DataFrame:
     return frame
 
 
-def _loss_curve(problem: Problem, stages: int, near: float) -> Callable[[float], float]:
+def _loss_curve(problem: TwoGroups, stages: int, near: float) -> Callable[[float], float]:
     """The simulated loss against the budget. OLFC's shares matter little, and are tuned once."""
-    fixed = None if applies(problem, stages) else best_policy(problem, near, stages)[1]
+    fixed = None if not problem.obstacle(stages) else best_policy(problem, near, stages)[1]
 
     def loss(budget: float) -> float:
-        policy = fixed or Optimal(solve_program(problem, budget, stages))
-        return expected_loss(World(problem), policy, budget, stages)
+        policy = fixed or problem.program(budget, stages)
+        return expected_loss(Simulated(problem), policy, budget, stages)
 
     return loss
 
@@ -100,7 +98,7 @@ def _least_budget(
     curve: Callable[[float], float],
     target: float,
     enough: float,
-    problem: Problem,
+    problem: TwoGroups,
     tolerance: float,
 ) -> tuple[float, float]:
     """The least budget that was seen to reach the target, at most `enough`, and the loss there."""

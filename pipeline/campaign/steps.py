@@ -15,7 +15,8 @@ from pipeline.campaign.rehearsal import best_policy, rehearse, warn_of_misfit
 from pipeline.errors import InputError, InputWarning
 from pipeline.inference.checks import Flags, Floats
 from pipeline.inference.spread import whole_part
-from pipeline.policies.interface import State, bayes_decisions
+from pipeline.models.state import State
+from pipeline.policies.interface import bayes_decisions
 from pipeline.simulation.trial import next_units
 from pipeline.tables.readers import Source, read_readings
 

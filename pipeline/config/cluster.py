@@ -7,7 +7,7 @@ from typing import Any
 
 from pipeline.errors import InputError
 from pipeline.fields import flag, optional, positive, section, text, whole
-from pipeline.study.spec import ClusterSpec
+from pipeline.runtime.spec import ClusterSpec
 
 
 def cluster_spec(node: Any) -> ClusterSpec:

@@ -5,13 +5,11 @@ import pkgutil
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
-import cloudpickle
-
-from pipeline.config.identity import is_users_file, settings_of
+from pipeline.config.identity import settings_of
 from pipeline.errors import InputError
+from pipeline.shipping import by_value
 from pipeline.study.spec import PolicySpec
 
 
@@ -37,35 +35,15 @@ def specify(
     label: str, policy: object, stages: tuple[int, ...], arguments: Mapping[str, Any] | None
 ) -> PolicySpec:
     """`arguments` are those from the config; a ready-made object is described by its attributes."""
-    if isinstance(policy, type) or not callable(getattr(policy, "allocate", None)):
+    methods = (getattr(policy, name, None) for name in ("allocate", "prepare"))
+    if isinstance(policy, type) or not any(map(callable, methods)):
         raise InputError(f"policy {label} must be an object with a method allocate(state)")
-    return PolicySpec(
-        label, "own", stages, settings_of(policy, arguments), _by_value(label, policy), policy
-    )
-
-
-def _by_value(label: str, policy: object) -> bytes:
-    registered = cloudpickle.list_registry_pickle_by_value()
-    own = [
-        m for name, m in list(sys.modules.items()) if name not in registered and _is_users(name, m)
-    ]
-    for module in own:
-        cloudpickle.register_pickle_by_value(module)
     try:
-        return bytes(cloudpickle.dumps(policy))
+        pickled = by_value(policy)
     except (pickle.PicklingError, TypeError) as error:
         raise InputError(
             f"policy {label} cannot be sent to workers ({error}); open files and locks in methods"
         ) from None
-    finally:
-        for module in own:
-            cloudpickle.unregister_pickle_by_value(module)
-
-
-def _is_users(name: str, module: object) -> bool:
-    """Whether this is a Python file that is neither installed nor part of this package."""
-    if type(module) is not ModuleType or module.__name__ != name:
-        return False
-    return (
-        is_users_file(vars(module).get("__file__") or "") and name.partition(".")[0] != "pipeline"
-    )
+    made = {"label": label, "original": policy, "pickled": pickled}
+    settings = settings_of(policy, arguments)
+    return PolicySpec(label, stages, "pipeline.policies.own.OwnPolicy", made, settings)

@@ -7,23 +7,14 @@ from typing import Any
 
 from pipeline import fields
 from pipeline.errors import InputError
-from pipeline.study.spec import PolicySpec, label
+from pipeline.policies.catalogue import POLICIES, family_of
+from pipeline.study.spec import PolicySpec
 
-_SETTINGS = {
-    "na": (),
-    "olfc": ("T", "calibration_trials"),
-    "optimal": ("T",),
-    "ds": ("T", "decay"),
-    "dsb": ("T", "decay"),
-    "st": ("T", "rho"),
-    "stb": ("T", "rho"),
-}
-_ONE_RHO = re.compile(r"(stb?)-([\d.]+)")
 _LABEL = re.compile(r"[A-Za-z][\w.-]*")
 
 
 def policy_specs(
-    config: Mapping[str, Any], objects: Mapping[str, object], folders: Sequence[Path]
+    config: Mapping[str, Any], model: str, objects: Mapping[str, object], folders: Sequence[Path]
 ) -> tuple[PolicySpec, ...]:
     """`objects` are ready-made policies, which join those that the config names."""
     nodes = config["policy"]
@@ -32,13 +23,14 @@ def policy_specs(
             "policy holds each policy's settings; to choose policies, write policies=[...]"
         )
     for name, node in nodes.items():
-        if name in _SETTINGS:
-            fields.section(f"policy.{name}", node, _SETTINGS[name])
+        if name in POLICIES:
+            own_stages = () if POLICIES[name].stages else ("T",)
+            fields.section(f"policy.{name}", node, (*own_stages, *POLICIES[name].settings))
         elif not isinstance(node, Mapping) or not ("_target_" in node or name in objects):
             hint = "; a policy of your own needs a _target_"
-            raise InputError(fields.unknown("policy", name, _SETTINGS) + hint)
-    for name in {*objects, *(name for name in nodes if name not in _SETTINGS)}:
-        if name in _SETTINGS or _ONE_RHO.fullmatch(name) or not _LABEL.fullmatch(name):
+            raise InputError(fields.unknown("policy", name, POLICIES) + hint)
+    for name in {*objects, *(name for name in nodes if name not in POLICIES)}:
+        if family_of(name) in POLICIES or not _LABEL.fullmatch(name):
             raise InputError(
                 f"{name!r} cannot name a policy of your own; avoid the built-ins' names, start "
                 "with a letter, and use only letters, digits, '_', '.' and '-'"
@@ -47,16 +39,14 @@ def policy_specs(
     named = config["policies"] if isinstance(config["policies"], list) else [config["policies"]]
     specs: dict[str, PolicySpec] = {}
     for name in fields.several(fields.text, "policies", [*named, *objects]):
-        kind = match[1] if (match := _ONE_RHO.fullmatch(name)) else name
-        if kind not in (*_SETTINGS, *nodes, *objects):
-            raise InputError(fields.unknown("policy", name, [*_SETTINGS, *nodes]))
-        node = dict(nodes.get(kind, {}))
-        own_stages = node.pop("T", None)
-        stages = study_stages if own_stages is None else _stages(f"policy.{kind}.T", own_stages)
-        if match:
-            node["rho"] = match[2]
-        if kind in _SETTINGS:
-            specs |= {spec.label: spec for spec in _built_in(kind, stages, node)}
+        family = family_of(name)
+        if family not in (*POLICIES, *nodes, *objects):
+            raise InputError(fields.unknown("policy", name, [*POLICIES, *nodes]))
+        node = dict(nodes.get(family, {}))
+        given = node.pop("T", None)
+        stages = study_stages if given is None else _stages(f"policy.{family}.T", given)
+        if family in POLICIES:
+            specs |= {spec.label: spec for spec in _built_in(name, stages, node, model)}
         else:
             specs[name] = _own(name, stages, node, objects, folders)
     return tuple(specs.values())
@@ -66,20 +56,31 @@ def _stages(name: str, value: Any) -> tuple[int, ...]:
     return tuple(sorted(fields.several(fields.whole, name, value, 1, fields.MOST_STAGES)))
 
 
-def _built_in(kind: str, stages: tuple[int, ...], node: Mapping[str, Any]) -> Iterator[PolicySpec]:
-    prefix = f"policy.{kind}."
-    if kind in ("st", "stb"):
-        for rho in map(label, fields.several(fields.fraction, prefix + "rho", node.get("rho"))):
-            yield PolicySpec(f"{kind}-{rho}", kind, stages, {"rho": rho})
-    elif kind in ("ds", "dsb"):
-        decay = fields.number(prefix + "decay", node.get("decay"), 0.01, 100)
-        yield PolicySpec(kind, kind, stages, {"decay": decay})
-    elif kind == "olfc":
-        key = "calibration_trials"
-        trials = fields.optional(fields.whole, prefix + key, node.get(key), 1, 1_000_000)
-        yield PolicySpec(kind, kind, stages, {key: trials})
-    else:
-        yield PolicySpec(kind, kind, (1,) if kind == "na" else stages)
+def _built_in(
+    name: str, stages: tuple[int, ...], node: Mapping[str, Any], model: str
+) -> Iterator[PolicySpec]:
+    family = family_of(name)
+    entry = POLICIES[family]
+    if entry.models and model not in entry.models:
+        able = [other for other, e in POLICIES.items() if not e.models or model in e.models]
+        raise InputError(
+            f"{family} does not run on the {model} model; choose from 'policies=[{','.join(able)}]'"
+        )
+    settings = {
+        key: check(f"policy.{family}.{key}", node.get(key))
+        for key, check in entry.settings.items()
+        if key != entry.varied
+    }
+    variants = {family: settings}
+    if key := entry.varied:
+        given = node.get(key) if name == family else name.removeprefix(f"{family}-")
+        values = fields.several(entry.settings[key], f"policy.{family}.{key}", given)
+        variants = {f"{family}-{v}": settings | {key: v} for v in map(fields.label, values)}
+    for label, chosen in variants.items():
+        target, arguments = f"pipeline.policies.{entry.target}", {**entry.fixed, **chosen}
+        yield PolicySpec(
+            label, (entry.stages,) if entry.stages else stages, target, arguments, chosen
+        )
 
 
 def _own(

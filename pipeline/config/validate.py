@@ -1,6 +1,7 @@
 """From a composed config to a `Study`, refusing bad input before anything is started or touched."""
 
 import os
+import pkgutil
 from collections.abc import Mapping, Sequence
 from dataclasses import fields as dataclass_fields
 from pathlib import Path
@@ -13,15 +14,16 @@ from pipeline.errors import InputError
 from pipeline.fields import (
     MOST_STORED_TRIALS,
     flag,
+    label,
     number,
     optional,
-    positive,
     section,
     several,
     text,
     whole,
 )
-from pipeline.study.spec import Model, Replay, Study, Trial, label
+from pipeline.models.catalogue import MODELS, ModelSpec
+from pipeline.study.spec import Replay, Study, Trial
 
 MOST_SEEDS = 1_000_000
 _KEYS = (
@@ -56,11 +58,11 @@ def study_of(
             "a replay reads whole replicates; use +experiment=replay, with whole_units=true"
         )
     p0 = () if replay and top["p0"] is None else several(number, "p0", top["p0"], 0, 1)
-    sets_n = any(override.lstrip("+").startswith("model.n=") for override in overrides)
+    family, model = _model(top["model"], replay is not None, overrides)
     study = Study(
-        model=_model(top["model"], replay is not None, sets_n),
+        model=model,
         replay=replay,
-        policies=policy_specs(top, objects, folders),
+        policies=policy_specs(top, family, objects, folders),
         p0=tuple(dict.fromkeys(map(label, p0))),
         B=tuple(dict.fromkeys(map(label, several(number, "B", top["B"], 0, 1e9)))),
         seeds=whole("seeds", top["seeds"], 1, MOST_SEEDS),
@@ -83,26 +85,21 @@ def study_of(
     return study
 
 
-def _model(node: Any, replay: bool, sets_n: bool) -> Model:
-    model = section("model", node, [field.name for field in dataclass_fields(Model)])
-    priors = optional(text, "model.priors", model["priors"])
-    if replay and priors:
-        raise InputError("model.priors cannot be used in a replay, whose items share one prior")
-
-    def read(check: Any, key: str, *limits: float) -> Any:
-        return None if replay and model[key] is None else check(f"model.{key}", model[key], *limits)
-
-    from_file = replay or (priors is not None and not sets_n)
-    return Model(
-        n=None if from_file else read(whole, "n", 1, fields.MOST_TESTS),
-        mu0=read(number, "mu0"),
-        mu1=read(number, "mu1"),
-        var0=read(number, "var0", 0),
-        var1=read(number, "var1", 0),
-        noise_var=read(positive, "noise_var"),
-        miss_cost=positive("model.miss_cost", model["miss_cost"]),
-        priors=priors,
-    )
+def _model(node: Any, replay: bool, overrides: Sequence[str]) -> tuple[str, ModelSpec]:
+    """The model's family, and its checked keys."""
+    if not isinstance(node, Mapping):
+        raise InputError(f"model must hold the model's keys, not {node!r:.60}")
+    keys = dict(node)
+    if (family := str(keys.pop("family", next(iter(MODELS))))) not in MODELS:
+        raise InputError(fields.unknown("model.family", family, MODELS))
+    spec = pkgutil.resolve_name(MODELS[family])
+    known = [field.name for field in dataclass_fields(spec)]
+    if replay:  # Its experiment sets to null whatever any model can fit.
+        keys = {key: value for key, value in keys.items() if key in known or value is not None}
+    typed = [
+        key for key in known if any(o.lstrip("+").startswith(f"model.{key}=") for o in overrides)
+    ]
+    return family, spec.checked(section("model", keys, known), replay, typed)
 
 
 def _replay(node: Any, needed: bool) -> Replay | None:

@@ -6,7 +6,6 @@ import numpy as np
 
 from pipeline.inference.checks import Flags, Floats
 from pipeline.inference.compiled import compiled, inlined
-from pipeline.models.two_group.risk import risk_after, standard_form
 
 _LOG_2 = math.log(2)
 _TAYLOR = tuple(1 / math.factorial(k) for k in range(10, -1, -1))
@@ -41,33 +40,4 @@ def posterior_loss(log_odds: Floats, decisions: Flags, miss_cost: float) -> floa
     for i in range(log_odds.size):
         if_null, if_alternative = expected_losses(log_odds[i], miss_cost)
         losses[i] = if_alternative if decisions[i] else if_null
-    return float(losses.sum())
-
-
-@compiled
-def foreseen_loss(
-    prior: Floats,
-    spent: Floats,
-    log_odds: Floats,
-    mean: Floats,
-    units: Floats,
-    noise_var: float,
-    miss_cost: float,
-) -> float:
-    """The summed Bayes risk (7) of tests that are about to get `units` and then be decided."""
-    losses, log_cost = np.empty(units.size), math.log(miss_cost)
-    for i in range(units.size):
-        losses[i] = min(expected_losses(log_odds[i], miss_cost))
-    for i in range(units.size):
-        if units[i] == 0:
-            continue
-        j = i if prior.shape[1] > 1 else 0
-        var0, var1 = prior[3, j] / noise_var, prior[4, j] / noise_var
-        keep0, keep1 = 1 / (1 + var0 * spent[i]), 1 / (1 + var1 * spent[i])
-        gap = ((prior[2, j] - mean[i]) * keep1 - (prior[1, j] - mean[i]) * keep0) / math.sqrt(
-            noise_var
-        )
-        losses[i] = risk_after(
-            standard_form(log_odds[i], gap, var0 * keep0, var1 * keep1, log_cost), units[i]
-        )
     return float(losses.sum())

@@ -1,99 +1,25 @@
-"""What a policy is, and what it may see."""
+"""What a policy is, and what it may ask for before its trials."""
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Protocol, runtime_checkable
+import traceback
+from collections.abc import Callable, Collection
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, Protocol, runtime_checkable
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from pipeline.inference.checks import Flags, Floats
-from pipeline.inference.compiled import compiled
-from pipeline.models.two_group.belief import Belief
-from pipeline.models.two_group.model import Problem
+from pipeline.inference.streams import Key
+from pipeline.models.interface import Draw, Model
+from pipeline.models.state import State
+from pipeline.tasks import Task
+
+# From a draw to an outcome for each of several policies. A policy offers one through a static
+# `shortcut(members, problem, budget)`, which gets the (policy, stages) of all that share it.
+Shortcut = Callable[[Draw], Floats]
 
 
-@dataclass(frozen=True, eq=False)
-class State:
-    """An experiment between two stages. Its arrays have an entry a test and are read-only.
-
-    Attributes:
-        problem: the prior, `noise_var`, `miss_cost`, `whole_units` and `max_units`.
-        stages: how many stages there are in all.
-        budget, budget_left: total units, at the start and now.
-        units, readings: an array for each past stage. A reading is NaN where the units were 0.
-        spent, mean: each test's units so far, and the mean of its readings weighted by them.
-    """
-
-    problem: Problem
-    stages: int
-    budget: float
-    budget_left: float
-    spent: Floats
-    mean: Floats
-    units: tuple[Floats, ...] = ()
-    readings: tuple[Floats, ...] = ()
-    _entropy: tuple[int, ...] = (0,)
-
-    @classmethod
-    def start(
-        cls, problem: Problem, budget: float, stages: int, entropy: tuple[int, ...] = (0,)
-    ) -> "State":
-        nothing = _read_only(np.zeros(problem.n))
-        return cls(problem, stages, budget, budget, nothing, nothing, _entropy=entropy)
-
-    def after(self, units: Floats, readings: Floats) -> "State":
-        """The state once a stage has spent `units` and got `readings`."""
-        spent, mean = _pooled(self.spent, self.mean, units, readings)
-        left = self.budget_left - float(units.sum())
-        return State(
-            self.problem,
-            self.stages,
-            self.budget,
-            left if left > 1e-12 * self.budget else 0.0,
-            _read_only(spent),
-            _read_only(mean),
-            (*self.units, _read_only(units)),
-            (*self.readings, _read_only(readings)),
-            self._entropy,
-        )
-
-    @property
-    def n(self) -> int:
-        return self.problem.n
-
-    @property
-    def stage(self) -> int:
-        """The coming stage, counted from 0."""
-        return len(self.units)
-
-    @property
-    def stages_left(self) -> int:
-        """Stages to go, the coming one included."""
-        return self.stages - self.stage
-
-    @cached_property
-    def belief(self) -> Belief:
-        """The posterior, given all the readings so far."""
-        return self.problem.posterior(self.spent, self.mean)
-
-    @cached_property
-    def log_odds(self) -> Floats:
-        """The same as `belief.log_odds`, at less cost."""
-        return _read_only(self.problem.log_odds(self.spent, self.mean))
-
-    @cached_property
-    def room(self) -> Floats | None:
-        """The units that each test can still take under `max_units`, or None without a cap."""
-        if self.problem.caps is None:
-            return None
-        room = np.maximum(self.problem.caps - self.spent, 0)
-        return _read_only(np.floor(room + 1e-9) if self.problem.whole_units else room)
-
-    @cached_property
-    def rng(self) -> np.random.Generator:
-        """Random numbers for a policy's own use, fixed by the trial and the stage."""
-        return np.random.default_rng([*self._entropy, self.stage])
+class PolicyError(ValueError):
+    """A policy failed, or returned something that cannot be carried out."""
 
 
 @runtime_checkable
@@ -102,26 +28,76 @@ class Policy(Protocol):
 
     A policy may also have `decide(state)`, which returns True for each test to call an
     alternative. Without it, each test gets the decision of least expected loss.
+
+    With `prepare(site)`, it is first tuned at each `Site`. That returns the policy to run there,
+    or a task whose value it is.
     """
 
     def allocate(self, state: State) -> ArrayLike:
         """Units for each test in the coming stage, at most `state.budget_left` in all."""
 
 
+class Site(Protocol):
+    """The (p0, B, T) that a policy is being prepared for.
+
+    Its methods describe tasks and compute nothing. A task may stand wherever its value is wanted.
+
+    Attributes:
+        problem: the model, as policies are told it.
+        budget, per_test, stages: total units, B and T.
+        follows_model: whether readings arise as `problem` says, as in a replay they need not.
+        rivals: the labels of all the study's policies.
+    """
+
+    problem: Model
+    budget: float
+    per_test: float
+    stages: int
+    follows_model: bool
+    rivals: Collection[str]
+
+    def task(self, function: Callable[..., Any], *arguments: Any, name: str = "step") -> Task:
+        """`function(*arguments)`, on a worker."""
+
+    def loss(self, policy: Policy | Task, trials: int | None = None, name: str = "loss") -> Task:
+        """A policy's mean loss here, on draws that all candidates share and nothing scores."""
+
+    def keep(self, name: str, value: Task, dims: tuple[str, ...] = ("T",)) -> Task:
+        """Store a number, or with dims=("T", "stage") one a stage, to be read back on resume."""
+
+    def previous(self) -> Task:
+        """The same policy, as prepared for one stage fewer."""
+
+
+class BuiltInSite(Site, Protocol):
+    """What the built-in policies may use besides."""
+
+    def model(self) -> Task:
+        """`problem`, without sending it with every task."""
+
+    def at(self, stages: int) -> "BuiltInSite": ...
+
+    def note(
+        self, name: str, value: Task, merge: Callable[..., Any], dims: tuple[str, ...] = ("T",)
+    ) -> None:
+        """Store `merge` of the folds' values, for readers alone."""
+
+
 def bayes_decisions(state: State) -> Flags:
-    return state.log_odds > state.problem.threshold
+    return state.log_odds > state.problem.cutoff
 
 
-def _read_only(array: Floats) -> Floats:
-    array.flags.writeable = False
-    return array
+def seen_by(policy: Policy, problem: Model) -> Model:
+    """Only a policy that declares itself `told_prior` is told what others must learn."""
+    return problem if getattr(policy, "told_prior", False) else problem.blind()
 
 
-@compiled
-def _pooled(spent: Floats, mean: Floats, units: Floats, readings: Floats) -> tuple[Floats, Floats]:
-    total, pooled = np.empty(units.size), np.empty(units.size)
-    for i in range(units.size):
-        total[i] = spent[i] + units[i]
-        moved = mean[i] + (readings[i] - mean[i]) * (units[i] / total[i])
-        pooled[i] = moved if units[i] > 0 else mean[i]
-    return total, pooled
+def isolated(policy: Policy, key: Key) -> AbstractContextManager[Policy]:
+    """The policy for one trial: itself, unless it has a way to start each trial afresh."""
+    return policy.isolated(key) if hasattr(policy, "isolated") else nullcontext(policy)
+
+
+def describe(error: BaseException) -> str:
+    """A policy's failure in one line."""
+    line = traceback.format_exception_only(error)[-1].strip()
+    return line.removeprefix(f"{__name__}.")[:500]

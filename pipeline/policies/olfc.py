@@ -1,15 +1,21 @@
-"""`olfc`: open-loop feedback control, the paper's policy (Section III-B)."""
+"""`olfc`: open-loop feedback control, the paper's policy (Section III-B), and its calibration."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
 
 from pipeline.inference.checks import Floats
 from pipeline.inference.spread import spread
-from pipeline.models.two_group.allocation import allocate
-from pipeline.models.two_group.lookup import tabulated_units
-from pipeline.models.two_group.model import Problem
-from pipeline.policies.interface import State
+from pipeline.models.state import State
+from pipeline.models.two_group.single_stage import groups_of, single_stage_plan
+from pipeline.policies.interface import BuiltInSite
 from pipeline.policies.uniform import equal_shares
+from pipeline.tasks import Task, as_task
+
+_COARSE = 11  # 0, 0.1, …, 1. With 0 among them, a further stage never hurts.
+_REFINED = 4
 
 
 @dataclass(frozen=True)
@@ -19,7 +25,7 @@ class OpenLoopFeedback:
     betas: tuple[float, ...]
 
     def allocate(self, state: State) -> Floats:
-        beta, problem = self.betas[state.stage], state.problem
+        beta, problem = self.betas[state.stage], groups_of(state)
         total = beta * state.budget_left
         if beta == 0 or (problem.homogeneous and not state.spent.any()):
             return equal_shares(state, total)
@@ -29,28 +35,76 @@ class OpenLoopFeedback:
         return spread(total, plan, state.room, True) if problem.whole_units else beta * plan
 
 
-def single_stage_plan(state: State) -> Floats:
-    """The solution of (10) for all that is left: from the table where it applies, else exact."""
-    problem = state.problem
-    if state.budget_left == state.budget:
-        return _opening_plan(problem, state.budget)
-    units = tabulated_units(problem, state.spent, state.log_odds, state.budget_left)
-    return _exact_plan(state) if units is None else units
+class Candidate(NamedTuple):
+    beta: float
+    objective: float
 
 
-@lru_cache(maxsize=2)
-def _opening_plan(problem: Problem, budget: float) -> Floats:
-    """Nothing is measured yet, so every trial of a batch has the same plan."""
-    return _exact_plan(State.start(problem, budget, 1))
+@dataclass(frozen=True)
+class Olfc:
+    """Builds β(·;T) from β(·;T−1) by (20) and (21), choosing β(0;T) by simulation."""
+
+    calibration_trials: int | None = None
+
+    def prepare(self, site: BuiltInSite) -> Task:
+        betas = self._calibrated(site) if site.stages > 1 else as_task((1.0,))
+        return site.keep("beta", betas, ("T", "stage")).then(OpenLoopFeedback)
+
+    def _calibrated(self, site: BuiltInSite) -> Task:
+        later = site.previous().then(getattr, "betas") if site.stages > 2 else as_task((1.0,))
+        grain = site.per_test if site.problem.whole_units else None
+
+        def candidate(share: Task, name: str) -> Task:
+            beta = share.then(_affordable, grain)
+            policy = beta.then(_before, later).then(OpenLoopFeedback)
+            return beta.then(Candidate, site.loss(policy, self.calibration_trials, name))
+
+        coarse = [candidate(as_task(i / (_COARSE - 1)), "candidate") for i in range(_COARSE)]
+        refined = [candidate(Task(_refined, (i, *coarse)), "refinement") for i in range(_REFINED)]
+        curve = site.task(_in_order, *coarse, *refined, name="choice")
+        site.note("beta_candidate", curve, _shares_tried, ("T", "candidate"))
+        site.note("beta_objective", curve, _objectives, ("T", "candidate"))
+        return curve.then(_best).then(_before, later)
 
 
-def _exact_plan(state: State) -> Floats:
-    problem = state.problem
-    return allocate(
-        state.belief,
-        state.budget_left,
-        problem.noise_var,
-        problem.miss_cost,
-        whole_units=problem.whole_units,
-        max_units=state.room,
-    ).u
+def _affordable(beta: float, whole_per_test: float | None) -> float:
+    """A first stage between two whole numbers only mixes two designs; try the nearer one."""
+    if whole_per_test is not None and beta < 1 <= beta * whole_per_test:
+        return min(round(beta * whole_per_test) / whole_per_test, 1.0)
+    return beta
+
+
+def _before(beta: float, later: tuple[float, ...]) -> tuple[float, ...]:
+    return (beta, *later)
+
+
+def _in_order(*candidates: Candidate) -> list[Candidate]:
+    return sorted(candidates)
+
+
+def _best(candidates: Sequence[Candidate]) -> float:
+    """Of equally good shares, the one that measures soonest."""
+    return min(candidates, key=lambda candidate: (candidate.objective, -candidate.beta)).beta
+
+
+def _refined(index: int, *coarse: Candidate) -> float:
+    """One of the points that lie evenly between the best coarse candidate's neighbours."""
+    best = _best(coarse)
+    below = max((c.beta for c in coarse if c.beta < best), default=best)
+    above = min((c.beta for c in coarse if c.beta > best), default=best)
+    if below < best < above:
+        points = [*np.linspace(below, best, 4)[1:-1], *np.linspace(best, above, 4)[1:-1]]
+    else:
+        points = list(np.linspace(below, above, _REFINED + 2)[1:-1])
+    return round(float(points[index]), 12)
+
+
+def _shares_tried(*curves: list[Candidate]) -> list[float]:
+    """Each fold refines around its own best share; several folds show the shares that all tried."""
+    if len(curves) == 1:
+        return [beta for beta, _ in curves[0]]
+    return sorted(set.intersection(*({beta for beta, _ in curve} for curve in curves)))
+
+
+def _objectives(*curves: list[Candidate]) -> list[float]:
+    return [sum(dict(curve)[beta] for curve in curves) for beta in _shares_tried(*curves)]

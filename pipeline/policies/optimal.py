@@ -1,111 +1,49 @@
-"""`optimal`: follows the dynamic programs behind the bound, re-priced to the budget left."""
+"""`optimal`: follows the model's dynamic program, which also gives the bound."""
 
 from dataclasses import dataclass
 
-import numpy as np
-from numpy.typing import NDArray
-
-from pipeline.inference.checks import Floats, Integers
-from pipeline.inference.compiled import compiled
-from pipeline.inference.spread import spread
-from pipeline.models.two_group.bound import Program, Tables
-from pipeline.models.two_group.grid import locate
-from pipeline.policies.interface import State
-from pipeline.policies.olfc import single_stage_plan
+from pipeline.errors import InputError
+from pipeline.inference.checks import Floats
+from pipeline.models.interface import Model, Program
+from pipeline.models.state import State
+from pipeline.policies.interface import BuiltInSite
+from pipeline.tasks import Task, same
 
 
 @dataclass(frozen=True)
 class Optimal:
-    """Each stage takes the price at which expected spending is what is left. The last solves (10).
+    def prepare(self, site: BuiltInSite) -> Task:
+        if reason := site.problem.obstacle(site.stages):
+            raise InputError(reason)
+        if site.follows_model:
+            limit = site.task(_limit, site.model(), site.budget, name="limit")
+            site.note("bound_limit", limit, same, dims=())
+            if "na" in site.rivals and site.stages > 1:
+                _solved(site.at(1))
+        return _solved(site).then(Following)
 
-    Between two tabulated prices, some tests follow the one and the rest the other. That is also
-    how a small budget comes to skip some tests altogether.
-    """
 
+@dataclass(frozen=True)
+class Following:
     program: Program
+    told_prior = True
 
     def allocate(self, state: State) -> Floats:
-        if state.stages_left == 1:
-            return single_stage_plan(state)
-        if not self.program.tables:  # Nothing can be learnt.
-            return np.zeros(state.n)
-        tables, members = self.program.tables, state.problem.classes[1]
-        groups = [
-            _Group(table, state, members == c if len(tables) > 1 else slice(None))
-            for c, table in enumerate(tables)
-        ]
-
-        # Price -1 and price `count` stand for the ends: the cheapest, and measuring nothing.
-        count = tables[0].moves.shape[1]
-        lavish, thrifty, spending = -1, count, {count: 0.0}
-        while thrifty - lavish > 1:
-            price = (lavish + thrifty) // 2
-            spending[price] = sum(group.expected_spending(price) for group in groups)
-            if spending[price] > state.budget_left:
-                lavish = price
-            else:
-                thrifty = price
-        share = 0.0
-        if lavish >= 0:
-            share = (state.budget_left - spending[thrifty]) / (spending[lavish] - spending[thrifty])
-
-        units = np.empty(state.n)
-        for group in groups:
-            units[group.tests] = group.units(thrifty, max(lavish, 0), share)
-        if state.room is not None:
-            units = np.minimum(units, state.room)
-        whole = state.problem.whole_units
-        total = min(float(units.sum()), state.budget_left)
-        return spread(total, units, state.room, whole) if whole or total < units.sum() else units
+        return self.program.allocate(state)
 
 
-class _Group:
-    """The tests of one class, placed on its grid."""
-
-    def __init__(self, tables: Tables, state: State, tests: NDArray[np.bool_] | slice) -> None:
-        self.tests, self.levels, self.spent = tests, tables.grid.levels, state.spent[tests]
-        self.cells = locate(tables.prior, tables.grid, self.spent, state.mean[tests])
-        prices = tables.moves.shape[1]
-        self.moves = tables.moves[state.stages_left - 2].reshape(prices, -1)
-        self.spending = tables.spending[state.stages_left - 2].reshape(prices, -1)
-
-    def expected_spending(self, price: int) -> float:
-        return _total(self.spending[price], self.cells)
-
-    def units(self, thrifty: int, lavish: int, share: float) -> Floats:
-        return _mixed(
-            self.moves, self.spending, self.levels, self.cells, self.spent, thrifty, lavish, share
-        )
+def _solved(site: BuiltInSite) -> Task:
+    program = site.task(_program, site.model(), site.budget, site.stages, name="program")
+    program.large = True
+    if site.follows_model:
+        site.note("bound_error", program.then(getattr, "error"), same)
+        site.note("bound", program.then(getattr, "bound"), same)
+    return program
 
 
-@compiled
-def _total(spending: NDArray[np.float32], cells: Integers) -> float:
-    total = 0.0
-    for cell in cells:
-        total += spending[cell]
-    return total
+def _program(problem: Model, budget: float, stages: int) -> Program:
+    return problem.program(budget, stages)
 
 
-@compiled
-def _mixed(
-    moves: NDArray[np.int16],
-    spending: NDArray[np.float32],
-    levels: Floats,
-    cells: Integers,
-    spent: Floats,
-    thrifty: int,
-    lavish: int,
-    share: float,
-) -> Floats:
-    """Tests take turns at the lavish price, so that it gets `share` of the gap in spending."""
-    units, owed = np.zeros(cells.size), 0.0
-    for i in range(cells.size):
-        cell = cells[i]
-        move, extra = 0, float(spending[lavish, cell])
-        if thrifty < len(moves):
-            move, extra = moves[thrifty, cell], extra - spending[thrifty, cell]
-        owed += share * extra
-        if extra > 0 and owed >= 0.5 * extra:
-            move, owed = moves[lavish, cell], owed - extra
-        units[i] = max(levels[move] - spent[i], 0.0)
-    return units
+def _limit(problem: Model, budget: float) -> float:
+    return problem.bound_limit(budget)

@@ -3,8 +3,8 @@
 Both share a stage's units equally among the surviving tests and drop those that read low.
 """
 
-import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 
@@ -13,11 +13,13 @@ import numpy as np
 from pipeline.inference.checks import Flags, Floats
 from pipeline.inference.compiled import compiled
 from pipeline.inference.spread import spread
+from pipeline.models.interface import Model
+from pipeline.models.state import State
 from pipeline.models.two_group.belief import log_likelihood_ratio
-from pipeline.models.two_group.model import Problem
-from pipeline.policies.interface import State, bayes_decisions
-
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
+from pipeline.models.two_group.model import TwoGroups
+from pipeline.models.two_group.single_stage import groups_of
+from pipeline.policies.interface import Shortcut, bayes_decisions
+from pipeline.policies.screening_kernel import Passes, can_screen, survival_log_odds
 
 
 @dataclass(frozen=True)
@@ -32,14 +34,26 @@ class Screening(ABC):
         """How many of the null's standard deviations a reading must exceed it by to survive."""
 
     @abstractmethod
-    def schedule(self, problem: Problem, budget: float, stages: int) -> Floats:
+    def schedule(self, problem: TwoGroups, budget: float, stages: int) -> Floats:
         """For each stage but the last: its units in all, and its units for each survivor."""
+
+    @staticmethod
+    def shortcut(
+        members: Sequence[tuple["Screening", int]], problem: Model, budget: float
+    ) -> Shortcut | None:
+        if not (isinstance(problem, TwoGroups) and can_screen(problem) and budget > 0):
+            return None
+        rules = [
+            (policy.hurdle, policy.schedule(problem, budget, stages), policy.bayesian)
+            for policy, stages in members
+        ]
+        return Passes(rules, problem, budget)
 
     def allocate(self, state: State) -> Floats:
         alive = self._survivors(state, state.stage)
         total = state.budget_left
         if state.stages_left > 1:
-            in_all, each = self.schedule(state.problem, state.budget, state.stages)[state.stage]
+            in_all, each = self.schedule(groups_of(state), state.budget, state.stages)[state.stage]
             total = min(total, in_all + each * alive.sum())
         return spread(total, alive.astype(float), state.room, state.problem.whole_units)
 
@@ -49,7 +63,7 @@ class Screening(ABC):
         # The stage that ends the experiment, by the count or by the budget, drops nothing.
         used = max((stage for stage, u in enumerate(state.units) if u.any()), default=0)
         alive = self._survivors(state, used if state.budget_left == 0 else state.stages - 1)
-        problem = state.problem
+        problem = groups_of(state)
         log_odds = _survivors_log_odds(
             np.broadcast_to(problem.columns, (5, state.n)).T[alive],
             np.transpose(state.units)[alive] / problem.noise_var,
@@ -57,16 +71,16 @@ class Screening(ABC):
             self.hurdle,
         )
         decisions = np.zeros(state.n, bool)
-        decisions[alive] = log_odds > problem.threshold
+        decisions[alive] = log_odds > problem.cutoff
         return decisions
 
     def _survivors(self, state: State, stages: int) -> Flags:
-        _, mu0, mu1, var0, _ = state.problem.columns
+        _, mu0, mu1, var0, _ = groups_of(state).columns
         side = np.where(mu1 >= mu0, 1, -1)
         alive = np.ones(state.n, bool)
         with np.errstate(divide="ignore", invalid="ignore"):
             for u, y in zip(state.units[:stages], state.readings, strict=False):
-                bar = self.hurdle * np.sqrt(var0 + state.problem.noise_var / u)
+                bar = self.hurdle * np.sqrt(var0 + groups_of(state).noise_var / u)
                 alive &= (u == 0) | (side * (y - mu0) > bar)
         return alive
 
@@ -81,7 +95,7 @@ class DistilledSensing(Screening):
     def hurdle(self) -> float:
         return 0.0
 
-    def schedule(self, problem: Problem, budget: float, stages: int) -> Floats:
+    def schedule(self, problem: TwoGroups, budget: float, stages: int) -> Floats:
         weights = self.decay ** np.arange(stages - 1)
         return np.column_stack([budget * weights / (weights.sum() + 1), np.zeros(stages - 1)])
 
@@ -96,28 +110,10 @@ class SequentialThresholding(Screening):
     def hurdle(self) -> float:
         return NormalDist().inv_cdf(self.rho)
 
-    def schedule(self, problem: Problem, budget: float, stages: int) -> Floats:
+    def schedule(self, problem: TwoGroups, budget: float, stages: int) -> Floats:
         alternatives = problem.n * problem.prior.p.mean()
         each = budget * np.arange(1, stages) * self.rho**2 / (problem.n + alternatives * stages**2)
         return np.column_stack([np.zeros(stages - 1), each])
-
-
-@compiled
-def survival_log_odds(prior: Floats, precisions: Floats, hurdle: float) -> float:
-    """The log-odds of a test that is known only to have survived readings of these precisions."""
-    log_odds, mu0, mu1, var0 = prior[0], prior[1], prior[2], prior[3]
-    for h in range(2):
-        centre, sd = abs(mu1 - mu0) * h, math.sqrt(prior[3 + h])
-        chance = 0.0
-        for node in range(_NODES.size if sd > 0 else 1):  # Over the test's true mean.
-            weight = _WEIGHTS[node] if sd > 0 else math.sqrt(2 * math.pi)
-            for precision in precisions:
-                if precision > 0:
-                    short = hurdle * math.sqrt(var0 + 1 / precision) - centre - sd * _NODES[node]
-                    weight *= 0.5 * math.erfc(short * math.sqrt(0.5 * precision))
-            chance += weight
-        log_odds += (2 * h - 1) * math.log(max(chance, 1e-300))
-    return float(log_odds)
 
 
 @compiled

@@ -5,6 +5,7 @@ decision rules at once. It gives what `run_trial` gives, up to rounding.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,15 +13,62 @@ from numpy.typing import NDArray
 from pipeline.inference.checks import Flags, Floats
 from pipeline.inference.compiled import compiled
 from pipeline.inference.losses import expected_losses
+from pipeline.models.interface import Draw
 from pipeline.models.two_group.belief import log_likelihood_ratio
-from pipeline.models.two_group.model import Problem
-from pipeline.policies.screening import survival_log_odds
+from pipeline.models.two_group.draws import GaussianDraw
+from pipeline.models.two_group.model import TwoGroups
 
 Tests = NDArray[np.uint32]
 
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
 
-def can_screen(problem: Problem) -> bool:
+
+def can_screen(problem: TwoGroups) -> bool:
     return problem.homogeneous and not problem.whole_units and problem.caps is None
+
+
+class Passes:
+    """Trials of several (hurdle, schedule, bayesian) rules. `ds` and `dsb`, say, share a pass."""
+
+    def __init__(
+        self, rules: Sequence[tuple[float, Floats, bool]], problem: TwoGroups, budget: float
+    ) -> None:
+        self.count, self.budget = len(rules), budget
+        self.given = problem.columns[:, 0].copy(), problem.noise_var, problem.miss_cost
+        self.stages = 1 + max(len(schedule) for _, schedule, _ in rules)
+        self.groups: dict[tuple[float, bytes], tuple[Floats, list[tuple[int, bool]]]] = {}
+        for row, (hurdle, schedule, bayesian) in enumerate(rules):
+            _, rows = self.groups.setdefault((hurdle, schedule.tobytes()), (schedule, []))
+            rows.append((row, bayesian))
+
+    def __call__(self, draw: Draw) -> Floats:
+        assert isinstance(draw, GaussianDraw)
+        noise = np.stack([draw.noise(round_) for round_ in range(self.stages)])
+        outcomes = np.empty((self.count, 5))
+        for (hurdle, _), (schedule, rows) in self.groups.items():
+            drawn = draw.truth, draw.means, noise[: len(schedule) + 1]
+            scores = screen(*self.given, *drawn, schedule, hurdle, self.budget)
+            for row, bayesian in rows:
+                outcomes[row] = scores[int(bayesian)]
+        return outcomes
+
+
+@compiled
+def survival_log_odds(prior: Floats, precisions: Floats, hurdle: float) -> float:
+    """The log-odds of a test that is known only to have survived readings of these precisions."""
+    log_odds, mu0, mu1, var0 = prior[0], prior[1], prior[2], prior[3]
+    for h in range(2):
+        centre, sd = abs(mu1 - mu0) * h, math.sqrt(prior[3 + h])
+        chance = 0.0
+        for node in range(_NODES.size if sd > 0 else 1):  # Over the test's true mean.
+            weight = _WEIGHTS[node] if sd > 0 else math.sqrt(2 * math.pi)
+            for precision in precisions:
+                if precision > 0:
+                    short = hurdle * math.sqrt(var0 + 1 / precision) - centre - sd * _NODES[node]
+                    weight *= 0.5 * math.erfc(short * math.sqrt(0.5 * precision))
+            chance += weight
+        log_odds += (2 * h - 1) * math.log(max(chance, 1e-300))
+    return float(log_odds)
 
 
 @compiled

@@ -6,7 +6,7 @@ import numpy as np
 
 from pipeline.inference.checks import Floats
 from pipeline.inference.spread import spread
-from pipeline.policies.interface import State
+from pipeline.models.state import State
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from pipeline.errors import InputError
 from pipeline.results.schema import decoded
 
 if TYPE_CHECKING:
-    from pipeline.models.two_group.model import Problem
+    from pipeline.models.two_group.model import TwoGroups
 
 
 def settings_of(ds: xr.Dataset) -> dict[str, Any]:
@@ -21,13 +21,13 @@ def has_shared_prior(ds: xr.Dataset) -> bool:
     return bool(settings) and not settings["model.priors"] and not settings["data"]
 
 
-def shared_problem(ds: xr.Dataset, p0: float, purpose: str) -> "Problem":
+def shared_problem(ds: xr.Dataset, p0: float, purpose: str) -> "TwoGroups":
     from pipeline.models.two_group.belief import FIELDS, Belief  # numba is slow to import.
-    from pipeline.models.two_group.model import Problem
+    from pipeline.models.two_group.model import TwoGroups
 
     if not has_shared_prior(ds):
         raise InputError(f"{purpose} needs one store of simulated tests that share a prior")
     settings = settings_of(ds)
     prior = Belief(p0, *(settings[f"model.{name}"] for name in FIELDS[1:]))
     n, noise_var, miss_cost = (settings[f"model.{key}"] for key in ("n", "noise_var", "miss_cost"))
-    return Problem(prior, n, noise_var, miss_cost, settings["whole_units"], settings["max_units"])
+    return TwoGroups(prior, n, noise_var, miss_cost, settings["whole_units"], settings["max_units"])

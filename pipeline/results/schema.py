@@ -17,6 +17,7 @@ TRIAL = ("policy", "p0", "B", "T", "seed")
 OUTCOMES = ("risk", "loss", "false_alarms", "misses", "spent")
 LABEL_TYPES = {"policy": object, "p0": np.float64, "B": np.float64, "T": np.int64}
 COUNTED = ("seed", "stage", "candidate", "fold")  # Axes labelled 0, 1, 2, …
+CANDIDATES = 15
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Variable:
     meaning: str
     dtype: str = "float64"
     fill: float = np.nan
+    owner: str | None = None  # The policy with whose trials it is erased.
 
 
 # A variable that marks a result as finished comes after the rest of that result. They are
@@ -36,10 +38,18 @@ VARIABLES = {
     "misses": Variable(TRIAL, "alternatives called nulls"),
     "spent": Variable(TRIAL, "total units used"),
     "status": Variable(TRIAL, "0 not run, 1 done, 2 failed", "int8", NOT_RUN),
-    "beta_candidate": Variable(("p0", "B", "T", "candidate"), "first-stage shares tried"),
-    "beta_objective": Variable(("p0", "B", "T", "candidate"), "mean loss of each share tried"),
-    "fold_beta": Variable(("p0", "B", "T", "fold", "stage"), "beta of each cross-fitting fold"),
-    "beta": Variable(("p0", "B", "T", "stage"), "share of the remaining budget that OLFC spends"),
+    "beta_candidate": Variable(
+        ("p0", "B", "T", "candidate"), "first-stage shares tried", owner="olfc"
+    ),
+    "beta_objective": Variable(
+        ("p0", "B", "T", "candidate"), "mean loss of each share tried", owner="olfc"
+    ),
+    "fold_beta": Variable(
+        ("p0", "B", "T", "fold", "stage"), "beta of each cross-fitting fold", owner="olfc"
+    ),
+    "beta": Variable(
+        ("p0", "B", "T", "stage"), "share of the remaining budget that OLFC spends", owner="olfc"
+    ),
     "bound_error": Variable(("p0", "B", "T"), "estimate of the bound's grid error"),
     "bound": Variable(("p0", "B", "T"), "least loss of any T-stage policy"),
     "bound_limit": Variable(("p0", "B"), "least loss with unboundedly many stages"),

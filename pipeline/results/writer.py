@@ -59,6 +59,11 @@ class Writer:
             else:
                 zarr.open_group(self._store, use_consolidated=False).attrs.put(self.attributes)
 
+    def declare(self, variables: Mapping[str, schema.Variable]) -> None:
+        """Make room for variables that policies keep, beyond those of the format."""
+        if set(variables) - set(VARIABLES):
+            raise NotImplementedError
+
     def fit_arrays(self) -> None:
         """Create or grow the arrays to match `axes`, and clear up after a killed writer."""
         axes = self.axes
@@ -121,15 +126,15 @@ class Writer:
             for name, site in sorted(pending, key=lambda key: (key[1], order.index(key[0]))):
                 self._write(name, site, pending[name, site])
 
-    def forget(self, policies: Sequence[str], variables: Sequence[str]) -> None:
-        """Erase these policies' trials and these whole variables, markers first."""
+    def forget(self, policies: Sequence[str]) -> None:
+        """Erase these policies' trials and the variables that they own, markers first."""
         rows = [i for i, label in enumerate(self.axes["policy"]) if label in policies]
         with self._writing():
             for name, array in reversed(self._arrays.items()):
                 if VARIABLES[name].dims == TRIAL:
                     for row in rows:
                         array[row] = VARIABLES[name].fill
-                elif name in variables:
+                elif VARIABLES[name].owner in policies:
                     array[...] = VARIABLES[name].fill
 
     def erase(self) -> None:

@@ -16,7 +16,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, Security
 
 from pipeline.errors import InputError, StudyError
-from pipeline.study.spec import ClusterSpec
+from pipeline.runtime.spec import ClusterSpec
 from pipeline.terminal import say
 
 _LOOPBACK = "127.0.0.1"

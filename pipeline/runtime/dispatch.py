@@ -1,35 +1,39 @@
-"""Feeding sites' tasks to the scheduler, a bounded number at a time, and storing what returns."""
+"""Feeding tasks to the scheduler, a bounded number at a time, and handing back what returns."""
 
 import queue
 import time
 import uuid
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
+from typing import Protocol
+from weakref import WeakKeyDictionary
 
 from distributed import Client, Future, KilledWorker
 
-from pipeline.errors import StudyError
-from pipeline.results.writer import Writer
+from pipeline.errors import StudyError, WorkerKilledError
 from pipeline.runtime.worker import Timed, sealed
-from pipeline.runtime.workforce import Roster
-from pipeline.study import jobs
-from pipeline.study.rounds import Site, Tally
-from pipeline.study.stages import Task
+from pipeline.runtime.workforce import Workforce
+from pipeline.tasks import Task
 
 IN_FLIGHT_BASE, IN_FLIGHT_A_THREAD = 96, 16
-_STAY_ON_WORKERS = ("folds", "program")  # Large values, which the driver has no use for.
 _FLUSH_SECONDS = 2.0
 _REVIEW_SECONDS = 1.0
 _FRUITLESS_ROUNDS = 6
-_LARGE_FOLDS = 1000  # Prior entries or readings beyond which the folds are sent only once.
+
+
+class Job(Protocol):
+    """A source of tasks. Its text names it in messages."""
+
+    def next_round(self) -> Iterator[Task] | None:
+        """Tasks for all that is still undone, or None if nothing is. Asked after each round."""
 
 
 @dataclass(eq=False)
 class _Round:
-    site: Site
+    job: Job
     tasks: Iterator[Task] | None
     fruitless_before: int
     waiting: int = 0
@@ -38,27 +42,28 @@ class _Round:
 
 
 class Dispatcher:
-    """Runs sites to completion. A lost task is just missing when its site next plans a round."""
+    """Runs jobs to completion. A lost task is just missing when its job next plans a round."""
 
     def __init__(
-        self, client: Client, writer: Writer, tally: Tally, sites: list[Site], patience: float
+        self, client: Client, jobs: Sequence[Job], save: Callable[[], None], patience: float
     ) -> None:
-        self.client, self.writer, self.tally = client, writer, tally
-        self.roster = Roster(client, patience)
+        """`save` is called every few seconds, and before a job plans another round."""
+        self.client, self._save = client, save
+        self.workforce = Workforce(client, patience)
         self.busy_seconds = self.compile_seconds = 0.0
         self._token = uuid.uuid4().hex[:8]
         self._serial = 0
-        self._sites: deque[tuple[Site, int]] = deque((site, 0) for site in sites)
+        self._jobs: deque[tuple[Job, int]] = deque((job, 0) for job in jobs)
         self._round: _Round | None = None
         self._in_flight: dict[Future[Timed], tuple[Task, _Round]] = {}
         self._finished: queue.SimpleQueue[Future[Timed]] = queue.SimpleQueue()
-        self._shared: dict[float, Task] = {}
+        self._failed: WeakKeyDictionary[Task, _Round] = WeakKeyDictionary()
 
     def run(self, heartbeat: Callable[[], None]) -> None:
         """`heartbeat` is called several times a second, and may raise to stop the run."""
         flushed = reviewed = 0.0
         try:
-            while self._sites or self._round or self._in_flight:
+            while self._jobs or self._round or self._in_flight:
                 heartbeat()
                 if time.monotonic() - reviewed > _REVIEW_SECONDS:
                     self._review()
@@ -66,7 +71,7 @@ class Dispatcher:
                 self.submit()
                 self._collect()
                 if time.monotonic() - flushed > _FLUSH_SECONDS:
-                    self.writer.flush()
+                    self._save()
                     flushed = time.monotonic()
         finally:
             for future in self._in_flight:
@@ -74,15 +79,15 @@ class Dispatcher:
 
     def submit(self) -> None:
         """Top the scheduler up. A task goes together with all that it waits for."""
-        if self.roster.allowed == []:
+        if self.workforce.allowed == []:
             return
-        while len(self._in_flight) < IN_FLIGHT_BASE + IN_FLIGHT_A_THREAD * self.roster.threads:
+        while len(self._in_flight) < IN_FLIGHT_BASE + IN_FLIGHT_A_THREAD * self.workforce.threads:
             if self._round is None:
-                if not self._sites:
+                if not self._jobs:
                     return
-                site, fruitless = self._sites.popleft()
-                planned = site.next_round(self._shared_folds(site), self.tally)
-                self._round = None if planned is None else _Round(site, planned, fruitless)
+                job, fruitless = self._jobs.popleft()
+                planned = job.next_round()
+                self._round = None if planned is None else _Round(job, planned, fruitless)
                 continue
             current = self._round
             task = next(current.tasks or iter(()), None)
@@ -90,22 +95,25 @@ class Dispatcher:
                 current.tasks = self._round = None
                 self._close_if_done(current)
             else:
-                for needed in task.unsubmitted():
-                    self._send(needed, current)
+                self._send(task, current)
 
-    def _send(self, task: Task, current: _Round) -> None:
+    def _send(self, task: Task, current: _Round, awaited: bool = False) -> None:
+        call, dependencies = task.detached()
+        for needed in dependencies:
+            if needed.future is None or needed.future.status == "cancelled" or self._stale(needed):
+                self._send(needed, current, awaited=True)
         self._serial += 1
+        self._failed.pop(task, None)
         kind, *rest = task.name
-        arguments = [... if isinstance(a, Task) else a for a in task.arguments]
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")  # The shared folds, once.
+            warnings.filterwarnings("ignore", "Sending large graph")  # Shared data, once.
             task.future = self.client.submit(
-                *sealed(task.function, arguments),
-                *(a.future for a in task.arguments if isinstance(a, Task)),
-                key=(f"{kind}-{self._token}", *current.site.place, *rest, self._serial),
-                workers=self.roster.allowed,
-                # Tasks that others wait for go first, so that workers always have trials to run.
-                priority=0 if kind == "trials" else 1,
+                *sealed(call),
+                *(needed.future for needed in dependencies),
+                key=(f"{kind}-{self._token}", *rest, self._serial),
+                workers=self.workforce.allowed,
+                # Tasks that others wait for go first, so that workers always have work.
+                priority=int(awaited),
             )
         self._in_flight[task.future] = task, current
         current.waiting += 1
@@ -127,15 +135,17 @@ class Dispatcher:
         task, current = self._in_flight[future]
         try:
             # A result can be lost with its worker before it is fetched, and is then recomputed.
-            fetch = task.name[0] not in _STAY_ON_WORKERS or future.status != "finished"
+            fetch = not task.large or future.status != "finished"
             result = future.result(timeout=5) if fetch else Timed(None, 0.0, 0.0)
         except TimeoutError:
             future.add_done_callback(self._finished.put)
             return
         except (Exception, CancelledError) as error:
             current.error = error
-            if isinstance(error, KilledWorker) and task.on_crash:
-                task.on_crash()
+            self._failed[task] = current
+            if task.on_error:
+                killed = isinstance(error, KilledWorker)
+                task.on_error(WorkerKilledError(str(error)) if killed else error)
             self._retire(future)
             self._review(suspicious=True)
             return
@@ -156,22 +166,18 @@ class Dispatcher:
             return
         fruitless = 0 if current.fruitful else current.fruitless_before + bool(current.error)
         if fruitless >= _FRUITLESS_ROUNDS:
-            p0, per_test = current.site.place
             raise StudyError(
-                f"tasks at p0={p0:g}, B={per_test:g} keep failing with {current.error!r}. "
-                "Finished trials are stored"
+                f"tasks at {current.job} keep failing with {current.error!r}. "
+                "What had finished is stored"
             )
-        if current.error:
-            self._shared.clear()
-        self.writer.flush()
-        self._sites.appendleft((current.site, fruitless))
+        self._save()
+        self._jobs.appendleft((current.job, fruitless))
 
     def _review(self, suspicious: bool = False) -> None:
         """Take back all tasks if the workers that they may run on have changed."""
-        if not self.roster.review(suspicious):
+        if not self.workforce.review(suspicious):
             return
         self.client.cancel(list(self._in_flight))
-        self._shared.clear()
         current, self._round = self._round, None
         if current is not None:
             current.tasks = None
@@ -179,10 +185,6 @@ class Dispatcher:
         for future in list(self._in_flight):
             self._retire(future)
 
-    def _shared_folds(self, site: Site) -> Task | None:
-        world = site.folds[0].scored
-        size = world.problem.prior.log_odds.size
-        if world.recording is None and size <= _LARGE_FOLDS:
-            return None
-        # A task, not scattered data, so that the scheduler can restore it after a worker dies.
-        return self._shared.setdefault(site.place[0], Task(("folds",), jobs.same, (site.folds,)))
+    def _stale(self, task: Task) -> bool:
+        """Whether it failed in an earlier round. In its own round, its error is passed on."""
+        return task in self._failed and self._failed[task] is not self._round

@@ -2,7 +2,7 @@
 
 import pickle
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from numba.core.event import install_timer
 from threadpoolctl import ThreadpoolController
 
 from pipeline.fingerprint import source_digest
+from pipeline.tasks import Call
 
 
 class WrongCodeError(RuntimeError):
@@ -29,29 +30,28 @@ def code_fingerprint() -> str:
     return f"source {digest}, numpy {np.__version__}, numba {numba.__version__}"
 
 
-def sealed(function: Callable[..., Any], arguments: Sequence[Any]) -> tuple[Any, bytes]:
-    """A function and its first argument to submit; each `...` is filled by one further argument.
+def sealed(call: Call) -> tuple[Any, bytes]:
+    """A function and its first argument to submit, before the call's dependencies.
 
     Neither needs this package to be unpickled. A worker without it thus fails one task instead of
     crashing, and the scheduler can do without it.
     """
 
     def unseal(payload: bytes, *dependencies: Any) -> Any:  # Nested, so it travels by value.
-        run, fingerprint, function, arguments = pickle.loads(payload)
-        values = (dependency.value for dependency in dependencies)
-        return run(fingerprint, function, [next(values) if a is ... else a for a in arguments])
+        run, fingerprint, call = pickle.loads(payload)
+        return run(fingerprint, call, [dependency.value for dependency in dependencies])
 
-    return unseal, pickle.dumps((_work, code_fingerprint(), function, arguments))
+    return unseal, pickle.dumps((_work, code_fingerprint(), call))
 
 
-def _work(fingerprint: str, function: Callable[..., Any], arguments: Sequence[Any]) -> Timed:
+def _work(fingerprint: str, call: Call, values: Sequence[Any]) -> Timed:
     if fingerprint != code_fingerprint():
         raise WrongCodeError(f"this worker has {code_fingerprint()}")
     start = time.perf_counter()
     numba.set_num_threads(1)  # Dask caps BLAS in the workers that it starts, but never numba.
     compiling: list[float] = []
     with _thread_pools().limit(limits=1), install_timer("numba:compiler_lock", compiling.append):
-        value = function(*arguments)
+        value = call.run(values)
     return Timed(value, time.perf_counter() - start, sum(compiling))
 
 

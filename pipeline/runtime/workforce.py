@@ -11,7 +11,7 @@ from pipeline.terminal import say
 _NOTICE_SECONDS = 10
 
 
-class Roster:
+class Workforce:
     def __init__(self, client: Client, patience: float) -> None:
         self.client, self.patience = client, patience
         self.threads = 0

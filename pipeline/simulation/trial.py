@@ -1,25 +1,21 @@
 """One trial: a policy spends a budget on one draw, and its decisions are scored."""
 
-import math
 from collections import deque
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pipeline.inference.checks import Flags, Floats
-from pipeline.inference.losses import foreseen_loss, posterior_loss
-from pipeline.inference.spread import whole_part
-from pipeline.models.two_group.model import Problem
-from pipeline.policies.interface import Policy, State, bayes_decisions
-from pipeline.simulation.worlds import Draw, GaussianDraw
+from pipeline.models.interface import Draw, Model
+from pipeline.models.state import State
+from pipeline.policies.interface import Policy, PolicyError, bayes_decisions, isolated, seen_by
+
+if TYPE_CHECKING:
+    from pipeline.simulation.worlds import World
 
 _SLACK = 1e-9  # Rounding that is not overspending.
-
-
-class PolicyError(ValueError):
-    """A policy returned something that cannot be carried out."""
 
 
 class Outcome(NamedTuple):
@@ -30,56 +26,52 @@ class Outcome(NamedTuple):
     spent: float
 
 
-def total_budget(problem: Problem, per_test: float) -> float:
-    budget = per_test * problem.n
-    return whole_part(budget) if problem.whole_units else budget
-
-
-def play(
-    policy: Policy, problem: Problem, draw: Draw, budget: float, stages: int
-) -> Iterator[State]:
+def play(policy: Policy, problem: Model, draw: Draw, budget: float, stages: int) -> Iterator[State]:
     """The state at the start and after each stage."""
-    state = State.start(problem, budget, stages, draw.key)
+    state = State.start(seen_by(policy, problem), budget, stages, draw.key)
     for _ in range(stages):
         yield state
-        units = next_units(policy, state) if state.budget_left > 0 else np.zeros(problem.n)
-        state = state.after(units, draw.read(state, units))
+        units = next_units(policy, state)
+        state = state.after(units, *draw.read(state, units))
     yield state
 
 
-def run_trial(policy: Policy, problem: Problem, draw: Draw, budget: float, stages: int) -> Outcome:
-    """`risk` is NaN unless the draw came from the problem's own prior."""
-    (state,) = deque(play(policy, problem, draw, budget, stages), maxlen=1)
-    decisions = _checked_decisions(getattr(policy, "decide", bayes_decisions)(state), problem.n)
-    risk = math.nan
-    if isinstance(draw, GaussianDraw):
-        risk = posterior_loss(state.log_odds, decisions, problem.miss_cost)
+def run_trial(policy: Policy, world: "World", draw: Draw, budget: float, stages: int) -> Outcome:
+    problem = world.problem
+    with isolated(policy, draw.key) as player:
+        (state,) = deque(play(player, problem, draw, budget, stages), maxlen=1)
+        decisions = _checked_decisions(getattr(player, "decide", bayes_decisions)(state), problem.n)
     false_alarms = int(np.count_nonzero(decisions & ~draw.truth))
     misses = int(np.count_nonzero(draw.truth & ~decisions))
     loss = false_alarms + problem.miss_cost * misses
+    risk = world.risk(state, decisions)
     return Outcome(risk, loss, false_alarms, misses, budget - state.budget_left)
 
 
 def foreseen_risk(
-    policy: Policy, problem: Problem, draw: Draw, budget: float, stages: int
-) -> float:
-    """The same mean as a trial's `risk` under Bayes decisions, with less variance.
+    policy: Policy, problem: Model, draw: Draw, budget: float, stages: int
+) -> float | None:
+    """The same mean as a trial's `risk`, with less variance, or None if there is no such formula.
 
-    The last stage's readings are averaged over by (7) instead of being drawn.
+    The last stage's readings are averaged over instead of being drawn.
     """
-    state = State.start(problem, budget, stages, draw.key)
-    while True:
-        units = next_units(policy, state) if state.budget_left > 0 else np.zeros(problem.n)
-        if state.stages_left == 1 or units.sum() >= state.budget_left * (1 - _SLACK):
-            costs = problem.noise_var, problem.miss_cost
-            return foreseen_loss(
-                problem.columns, state.spent, state.log_odds, state.mean, units, *costs
-            )
-        state = state.after(units, draw.read(state, units))
+    if type(problem).foreseen_loss is Model.foreseen_loss:
+        return None
+    with isolated(policy, draw.key) as player:
+        if hasattr(player, "decide") or seen_by(player, problem) is not problem:
+            return None
+        state = State.start(problem, budget, stages, draw.key)
+        while True:
+            units = next_units(player, state)
+            if state.stages_left == 1 or units.sum() >= state.budget_left * (1 - _SLACK):
+                return problem.foreseen_loss(state, units)
+            state = state.after(units, *draw.read(state, units))
 
 
 def next_units(policy: Policy, state: State) -> Floats:
     """The policy's units for the coming stage. Raises PolicyError if they break a limit."""
+    if not state.budget_left > 0:
+        return np.zeros(state.n)
     units = np.array(policy.allocate(state), dtype=np.float64)
     if units.shape != (state.n,):
         fault = f"returned shape {units.shape} for {state.n} tests"

@@ -21,14 +21,12 @@ from pipeline.results import schema
 from pipeline.results.schema import DONE, FAILED, Axes
 from pipeline.results.writer import Writer
 from pipeline.runtime.worker import code_fingerprint
-from pipeline.simulation.calibration import COARSE, REFINED
 from pipeline.study.setup import Setup
 from pipeline.study.spec import PolicySpec, Study
 from pipeline.terminal import say
 
 DISTRIBUTION = "adaptive-sensing-pipeline"
 _PACKAGES = (DISTRIBUTION, "numpy", "numba", "scipy", "dask", "distributed", "xarray", "zarr")
-_BETAS = ("beta", "fold_beta", "beta_candidate", "beta_objective")
 
 
 def admit(study: Study, setup: Setup, writer: Writer) -> None:
@@ -63,7 +61,7 @@ def _admit_policy(policy: PolicySpec, stored: Mapping[str, Any], writer: Writer)
     if not changes:
         return
     redo = f"'overwrite=[{policy.label}]'"
-    if policy.kind == "own":
+    if "code" in policy.settings:
         status = writer.read("status")[writer.axes["policy"].index(policy.label)]
         if not (status == DONE).any():
             return
@@ -91,8 +89,7 @@ def _changes(stored: Mapping[str, Any], wanted: Mapping[str, Any], prefix: str =
 
 def axes_of(study: Study, setup: Setup) -> Axes:
     stages = {stages for policy in study.policies for stages in policy.stages}
-    if olfc := study.policy("olfc"):
-        stages |= set(range(2, max(olfc.stages)))  # Calibrated on the way.
+    stages |= {kept_at for _, kept_at in setup.kept if kept_at}
     axes = {
         "policy": sorted(policy.label for policy in study.policies),
         "p0": sorted(setup.folds),
@@ -100,9 +97,10 @@ def axes_of(study: Study, setup: Setup) -> Axes:
         "T": sorted(stages),
         "seed": study.seeds,
         "stage": max(stages),
-        "candidate": COARSE + REFINED,
+        "candidate": schema.CANDIDATES,
     }
-    return axes | ({"fold": study.replay.folds} if study.replay else {})
+    folds = len(next(iter(setup.folds.values())))
+    return axes | ({"fold": folds} if folds > 1 else {})
 
 
 def begin(study: Study, setup: Setup, writer: Writer) -> None:
@@ -115,7 +113,7 @@ def begin(study: Study, setup: Setup, writer: Writer) -> None:
         rows = np.isin(writer.axes["policy"], study.overwrite)
         erased = np.count_nonzero(writer.read("status")[rows] == DONE)
         say(f"Erasing {erased:,} trials of {', '.join(study.overwrite)}, at every p0, B and T")
-        writer.forget(study.overwrite, _BETAS if "olfc" in study.overwrite else ())
+        writer.forget(study.overwrite)
     old = writer.attributes
     policies = schema.decoded(old, "policies") if old else {}
     runs = schema.decoded(old, "provenance") if old else []
@@ -126,6 +124,12 @@ def begin(study: Study, setup: Setup, writer: Writer) -> None:
         policies=policies | {policy.label: policy.settings for policy in study.policies},
         config=study.config,
         provenance=[*runs, _provenance(study)],
+    )
+    writer.declare(
+        {
+            name: schema.Variable(("p0", "B", *dims), f"kept by {owner}", owner=owner)
+            for (name, _), (owner, dims) in setup.kept.items()
+        }
     )
     writer.fit_arrays()
 

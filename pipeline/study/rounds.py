@@ -13,21 +13,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.models.two_group.lookup import has_table
-from pipeline.policies.screening import Screening
-from pipeline.policies.screening_kernel import can_screen
+from pipeline.errors import WorkerKilledError
+from pipeline.inference.checks import Floats
+from pipeline.policies.interface import PolicyError, describe
 from pipeline.results.schema import DONE, OUTCOMES
 from pipeline.results.writer import Writer
-from pipeline.simulation.batch import Arm, Results
-from pipeline.simulation.worlds import Fold
-from pipeline.study import jobs
-from pipeline.study.preparation import Preparation
-from pipeline.study.setup import arms_of
-from pipeline.study.spec import Study, Trial
-from pipeline.study.stages import Task
+from pipeline.simulation.batch import Batch, Results, run_batch
+from pipeline.study.setup import Arm, Place, Setup
+from pipeline.study.spec import Trial
+from pipeline.tasks import Task
 
 FIRST_CHECK = 32  # Precision is checked at this many seeds, and at each doubling.
-_TESTS_A_TASK = 2_000_000  # About 0.3 s of OLFC-3 trials.
+_TESTS_A_TASK = 2_000_000  # About 0.3 s of trials.
 _CRASHES_FORGIVEN = 1
 
 Seeds = NDArray[np.int64]
@@ -42,15 +39,17 @@ class Tally:
     failed_trials: int = 0
 
 
-class Site:
-    def __init__(
-        self, study: Study, p0: float, per_test: float, folds: tuple[Fold, ...], writer: Writer
-    ) -> None:
-        self.study, self.place, self.folds, self.writer = study, (p0, per_test), folds, writer
-        self.arms = [arm for policy in study.policies for arm in arms_of(policy)]
+class Rounds:
+    def __init__(self, setup: Setup, place: Place, writer: Writer, tally: Tally) -> None:
+        self.setup, self.place, self.writer, self.tally = setup, place, writer, tally
+        self.study, self.arms, self.folds = setup.study, setup.arms, setup.folds[place[0]]
         self.imprecise: dict[Arm, float] = {}
         self._failed: dict[Arm, set[int]] = defaultdict(set)
         self._crashes: dict[tuple[Arm, int], int] = defaultdict(int)
+        self._unkeepable: set[tuple[str, int | None]] = set()
+
+    def __str__(self) -> str:
+        return f"p0={self.place[0]:g}, B={self.place[1]:g}"
 
     def most_missing(self) -> int:
         """The trials left to run if no cell stops early for precision."""
@@ -88,56 +87,71 @@ class Site:
             count = min(2 * count, self.study.seeds)
         return count
 
-    def next_round(self, shared: Task | None, tally: Tally) -> Iterator[Task] | None:
-        """The coming round's tasks, or None if the site is complete.
-
-        `shared` supplies the folds where they are too large to send with every task.
-        """
+    def next_round(self) -> Iterator[Task] | None:
+        """The coming round's tasks, or None if the site is complete."""
         missing = self._missing(self.study.precision)
-        preparation = Preparation(self.study, self.place, self.folds, shared, self.writer)
-        records = preparation.records()
-        if not missing and not records:
+        preparation, policies = self.setup.prepared(self.place, self._stored)
+        lacking = {
+            key: kept.task
+            for key, kept in preparation.kept.items()
+            if not kept.stored and key not in self._unkeepable
+        }
+        if not missing and not lacking:
             return None
-        return self._tasks(missing, records, preparation, tally)
+        return self._tasks(missing, lacking, preparation.source, policies)
+
+    def _stored(self, name: str, stages: int | None) -> Floats | None:
+        values = self.writer.read(name, self.place)
+        return values if stages is None else np.asarray(values[self.writer.axes["T"].index(stages)])
 
     def _tasks(
-        self, missing: dict[Arm, Seeds], records: list[Task], preparation: Preparation, tally: Tally
+        self,
+        missing: dict[Arm, Seeds],
+        lacking: dict[tuple[str, int | None], Task],
+        source: Any,
+        policies: dict[Arm, list[Task]],
     ) -> Iterator[Task]:
-        yield from records
+        for (name, stages), task in lacking.items():
+            task.name = ("keep", *self.place, stages or 0, name)
+            task.on_result = partial(self._keep, name, stages)
+            task.on_error = partial(self._not_kept, name, stages)
+            yield task
         groups: dict[Any, list[Arm]] = defaultdict(list)
         for arm, seeds in missing.items():
-            # Baselines go together, to share their draws and their passes.
-            groups[seeds.tobytes() if isinstance(arm.policy, Screening) else arm].append(arm)
+            # Arms with a shortcut in common go together, to share their draws and their passes.
+            shortcut = getattr(arm.policy, "shortcut", None)
+            groups[(shortcut, seeds.tobytes()) if shortcut else arm].append(arm)
         for group in groups.values():
-            size, seeds = self.study.batch or self._batch_size(group[0]), missing[group[0]]
+            size, seeds = self.study.batch or self._batch_size(group), missing[group[0]]
             width = len(group) if self.study.batch is None else min(size, len(group))
             pieces = -(-len(seeds) // max(size // width, 1))
             for start in range(0, len(group), width):
-                arms = tuple(group[start : start + width])
-                for piece in np.array_split(seeds, pieces):
-                    given = preparation.source, self.place[1], arms, self.study.seed, piece
+                arms = group[start : start + width]
+                ready = [policy for arm in arms for policy in policies[arm]]
+                for piece in map(np.ndarray.tolist, np.array_split(seeds, pieces)):
+                    batch = Batch(self.place[1], [a.stages for a in arms], self.study.seed, piece)
                     yield Task(
-                        ("trials", arms[0].stages, arms[0].label, int(piece[0])),
-                        jobs.trials,
-                        (*given, *preparation.needs(arms[0])),
-                        partial(self._record, tally, arms, piece.tolist()),
-                        partial(self._crashed, tally, arms, piece.tolist()),
+                        run_batch,
+                        (batch, source, *ready),
+                        ("trials", *self.place, arms[0].stages, arms[0].label, piece[0]),
+                        on_result=partial(self._record, arms, piece),
+                        on_error=partial(self._fail, arms, piece),
                     )
 
-    def _batch_size(self, arm: Arm) -> int:
-        problem = self.folds[0].scored.problem
-        cost = 1.0
-        if isinstance(arm.policy, Screening):
-            cost = 0.05 if can_screen(problem) and not self.study.replay else 4
-        elif isinstance(arm.policy, bytes) or (arm.policy is None and not has_table(problem)):
-            cost = 10
+    def _batch_size(self, group: Sequence[Arm]) -> int:
+        quick = len(group) > 1 and self.folds[0].scored.follows_model
         tests = sum(fold.scored.problem.n + 500 for fold in self.folds)  # 500 for the overhead.
-        return max(int(_TESTS_A_TASK / (cost * tests)), 1)
+        return max(int(_TESTS_A_TASK * (20 if quick else 1) / tests), 1)
 
-    def _record(
-        self, tally: Tally, arms: Sequence[Arm], seeds: Sequence[int], results: Results
-    ) -> None:
-        cells = [(arm.label, arm.stages) for arm in arms]
+    def _keep(self, name: str, stages: int | None, value: Any) -> None:
+        self.writer.add(self.place, stages, **{name: value})
+
+    def _not_kept(self, name: str, stages: int | None, error: BaseException) -> None:
+        if isinstance(error, PolicyError):  # The trials that wait for it report the error.
+            self._unkeepable.add((name, stages))
+
+    def _record(self, arms: Sequence[Arm], seeds: Sequence[int], results: Results) -> None:
+        cells, tally = [(arm.label, arm.stages) for arm in arms], self.tally
         self.writer.add_trials(self.place, cells, seeds, results.values)
         tally.trials += len(arms) * len(seeds)
         for (row, column), message in sorted(results.errors.items()):
@@ -147,15 +161,13 @@ class Site:
             self._failed[arm].add(seeds[column])
             tally.failed_trials += 1
 
-    def _crashed(self, tally: Tally, arms: Sequence[Arm], seeds: Sequence[int]) -> None:
-        """A user's policy that keeps killing workers has failed. Anything else is tried again."""
-        self._crashes[arms[0], seeds[0]] += 1
-        if (
-            isinstance(arms[0].policy, bytes)
-            and self._crashes[arms[0], seeds[0]] > _CRASHES_FORGIVEN
-        ):
-            errors = {
-                (0, i): "its batch killed every worker that ran it" for i in range(len(seeds))
-            }
-            nothing = np.full((1, len(seeds), len(OUTCOMES)), np.nan)
-            self._record(tally, arms, seeds, Results(nothing, errors))
+    def _fail(self, arms: Sequence[Arm], seeds: Sequence[int], error: BaseException) -> None:
+        """A policy that raises or keeps killing workers has failed. All else is tried again."""
+        message = describe(error)
+        if isinstance(error, WorkerKilledError):
+            message = "its batch killed every worker that ran it"
+            self._crashes[arms[0], seeds[0]] += 1
+        if isinstance(error, PolicyError) or self._crashes[arms[0], seeds[0]] > _CRASHES_FORGIVEN:
+            nothing = np.full((len(arms), len(seeds), len(OUTCOMES)), np.nan)
+            errors = {(row, i): message for row in range(len(arms)) for i in range(len(seeds))}
+            self._record(arms, seeds, Results(nothing, errors))

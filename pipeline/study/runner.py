@@ -6,7 +6,6 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from copy import deepcopy
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -15,14 +14,13 @@ from pipeline.results import schema
 from pipeline.results.location import Location
 from pipeline.results.writer import Writer, open_writer
 from pipeline.simulation.batch import Batch, run_batch
-from pipeline.simulation.calibration import Calibration, calibrate
 from pipeline.simulation.trial import Outcome
-from pipeline.study import compatibility, jobs
-from pipeline.study.preparation import calibration_setting
+from pipeline.study import compatibility
 from pipeline.study.progress import progress
-from pipeline.study.rounds import Site, Tally
-from pipeline.study.setup import arms_of, set_up
+from pipeline.study.rounds import Rounds, Tally
+from pipeline.study.setup import set_up
 from pipeline.study.spec import Study, Trial
+from pipeline.tasks import evaluate
 from pipeline.terminal import say
 
 if TYPE_CHECKING:
@@ -37,16 +35,12 @@ def run_study(study: Study, client: "Client | None" = None) -> Tally:
     location.header(any_version=study.overwrite is True)  # Refuses a stranger's folder untouched.
     with _deferred_signals() as check_signals, open_writer(location) as writer:
         compatibility.admit(study, setup, writer)
-        sites = [
-            Site(study, p0, per_test, folds, writer)
-            for p0, folds in setup.folds.items()
-            for per_test in study.B
-        ]
+        sites = [Rounds(setup, place, writer, tally) for place in setup.places]
         fits = schema.grown(writer.axes, compatibility.axes_of(study, setup)) == writer.axes
         untouched = fits and writer.settled and not study.overwrite
         if not untouched:
             compatibility.begin(study, setup, writer)
-        unfinished = [site for site in sites if site.next_round(None, tally) is not None]
+        unfinished = [site for site in sites if site.next_round() is not None]
         if unfinished:
             if untouched:
                 compatibility.begin(study, setup, writer)
@@ -61,7 +55,7 @@ def run_study(study: Study, client: "Client | None" = None) -> Tally:
 
 def _compute(
     study: Study,
-    sites: list[Site],
+    sites: list[Rounds],
     writer: Writer,
     tally: Tally,
     client: "Client | None",
@@ -78,7 +72,7 @@ def _compute(
             nullcontext(client) if client else connect(study.cluster) as connected,
             progress(total, bool(study.precision)) as show,
         ):
-            dispatcher = Dispatcher(connected, writer, tally, sites, study.cluster.wait)
+            dispatcher = Dispatcher(connected, sites, writer.flush, study.cluster.wait)
 
             def heartbeat() -> None:
                 check_signals()
@@ -87,7 +81,7 @@ def _compute(
             began = time.monotonic()
             dispatcher.run(heartbeat)
             facts = {
-                "threads": dispatcher.roster.threads,
+                "threads": dispatcher.workforce.threads,
                 "cluster_seconds": round(time.monotonic() - began, 2),
                 "busy_seconds": round(dispatcher.busy_seconds, 2),
                 "compile_seconds": round(dispatcher.compile_seconds, 2),
@@ -129,29 +123,22 @@ def raise_failures(study: Study, tally: Tally, from_python: bool = False) -> Non
 
 def rerun_trial(study: Study, trial: Trial) -> Outcome:
     """One trial in this process, with no cluster and no store. A policy's error is raised."""
-    folds = set_up(study).folds.get(trial.p0)
-    arms = [arm for policy in study.policies for arm in arms_of(policy)]
-    arm = next((a for a in arms if (a.label, a.stages) == (trial.policy, trial.T)), None)
-    if folds is None or arm is None:
+    setup = set_up(study)
+    arm = next((a for a in setup.arms if (a.label, a.stages) == (trial.policy, trial.T)), None)
+    if trial.p0 not in setup.folds or arm is None:
         raise InputError(
             f"rerun names {trial.policy} at p0={trial.p0:g}, T={trial.T}, which is not in the study"
         )
-    if original := next(spec.original for spec in study.policies if spec.label == arm.label):
-        arm = replace(arm, policy=deepcopy(original))
-    prepared = []
-    if arm.label == "olfc":
-        for fold in folds:
-            setting = calibration_setting(study, fold, trial.B)
-            prepared.append(calibrate(Calibration(fold.calibration, *setting), trial.T)[-1])
-    programs = range(len(folds)) if arm.label == "optimal" else ()
-    solved = [jobs.program(folds, fold, trial.B, trial.T) for fold in programs]
-    batch = Batch(folds, trial.B, (arm,), study.seed, [trial.seed])
-    return Outcome(*run_batch(batch, *prepared, *solved, catch=False).values[0, 0].tolist())
+    arm = replace(arm, policy=getattr(arm.policy, "in_this_process", arm.policy))
+    _, prepared = replace(setup, arms=(arm,)).prepared((trial.p0, trial.B))
+    batch = Batch(trial.B, [trial.T], study.seed, [trial.seed])
+    results = run_batch(batch, setup.folds[trial.p0], *map(evaluate, prepared[arm]), catch=False)
+    return Outcome(*results.values[0, 0].tolist())
 
 
-def _report_imprecision(study: Study, sites: list[Site]) -> None:
+def _report_imprecision(study: Study, sites: list[Rounds]) -> None:
     lines = [
-        f"  {arm.label} at p0={site.place[0]:g}, B={site.place[1]:g}, T={arm.stages}: {error:.2%}"
+        f"  {arm.label} at {site}, T={arm.stages}: {error:.2%}"
         for site in sites
         for arm, error in site.imprecise.items()
     ]

@@ -1,22 +1,11 @@
 """A validated study, as frozen values. Light to import, so that bad input is refused at once."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
-
-@dataclass(frozen=True)
-class Model:
-    """In a replay, a field that is None is fitted to the data."""
-
-    n: int | None
-    mu0: float | None
-    mu1: float | None
-    var0: float | None
-    var1: float | None
-    noise_var: float | None
-    miss_cost: float
-    priors: str | None
+from pipeline.models.catalogue import ModelSpec
+from pipeline.runtime.spec import ClusterSpec
 
 
 @dataclass(frozen=True)
@@ -28,27 +17,13 @@ class Replay:
 
 @dataclass(frozen=True)
 class PolicySpec:
-    """`kind` is a built-in's name, or "own" for a user's policy, which then comes `pickled`."""
+    """`target(**arguments)` makes the policy. A label stands for one set of `settings`."""
 
     label: str
-    kind: str
     stages: tuple[int, ...]
-    settings: Mapping[str, Any] = field(default_factory=dict)
-    pickled: bytes = b""
-    original: Any = None  # A pickle forgets its source file, which a traceback should show.
-
-
-@dataclass(frozen=True)
-class ClusterSpec:
-    """A running scheduler's `address`, or else the Dask cluster class `target` to start."""
-
-    target: str | None = None
-    options: Mapping[str, Any] = field(default_factory=dict)
-    workers: int | None = None
-    adaptive: bool = False
-    address: str | None = None
-    tls: tuple[str, str, str] | None = None  # The authority, certificate and key.
-    wait: float = 60.0
+    target: str
+    arguments: Mapping[str, Any]
+    settings: Mapping[str, Any]
 
 
 @dataclass(frozen=True)
@@ -62,7 +37,7 @@ class Trial:
 
 @dataclass(frozen=True)
 class Study:
-    model: Model
+    model: ModelSpec
     replay: Replay | None
     policies: tuple[PolicySpec, ...]
     p0: tuple[float, ...]  # Empty in a replay that fits it.
@@ -80,11 +55,3 @@ class Study:
     rerun: Trial | None
     config: Mapping[str, Any]
     overrides: tuple[str, ...]
-
-    def policy(self, kind: str) -> PolicySpec | None:
-        return next((policy for policy in self.policies if policy.kind == kind), None)
-
-
-def label(value: float) -> float:
-    """An axis label as a person would type it: 0.3 for 0.1 + 0.2."""
-    return float(f"{value:.12g}") + 0.0

@@ -5,9 +5,13 @@ import yaml
 
 from pipeline import Plan, compare, fit, next_stage, run, size, summarize
 from pipeline import plan as plan_command
-from pipeline.campaign.recordings import cross_fit, read_recording
+from pipeline.models.catalogue import Limits
+from pipeline.models.recording import read_recording
+from pipeline.models.two_group.spec import TwoGroupSpec
+from pipeline.simulation.replay import cross_fit
 from tests.support import DATA, assert_same_bits, needs_data
 
+ALL_FITTED = TwoGroupSpec(*[None] * 6, miss_cost=1, priors=None)
 SENTIMENT = {"readings": DATA / "sentiment-readings.csv", "labels": DATA / "sentiment-labels.csv"}
 CAPTIONS = {"readings": DATA / "captions-readings.csv.gz", "labels": DATA / "captions-labels.csv"}
 
@@ -38,11 +42,11 @@ def replay(client, store):
 
 def test_a_fold_is_fitted_and_calibrated_without_its_own_items(simulated):
     recording = read_recording(**simulated)
-    first, second = cross_fit(recording, {}, 1, None, 2, 0)
-    assert not np.isin(first.scored.recording.values, first.calibration.recording.values).any()
+    first, second = cross_fit(recording, ALL_FITTED, None, Limits(True, None), 2, 0)
+    assert not np.isin(first.scored.recording.values, first.tuning.recording.values).any()
     assert first.scored.problem.n + second.scored.problem.n == 300
     recording.values[np.isin(recording.values, first.scored.recording.values)] += 5
-    moved = cross_fit(recording, {}, 1, None, 2, 0)
+    moved = cross_fit(recording, ALL_FITTED, None, Limits(True, None), 2, 0)
     assert moved[0].scored.problem.prior.mu1 == first.scored.problem.prior.mu1
     assert moved[1].scored.problem.prior.mu1 == pytest.approx(second.scored.problem.prior.mu1 + 5)
 

@@ -1,28 +1,28 @@
 """What every built-in policy owes the pipeline."""
 
+import pkgutil
+
 import numpy as np
 import pytest
 
 from pipeline import Belief, Policy
 from pipeline.config.compose import compose_config
-from pipeline.config.policies import _SETTINGS, policy_specs
-from pipeline.models.two_group.bound import solve_program
-from pipeline.models.two_group.model import Problem
+from pipeline.config.policies import policy_specs
+from pipeline.models.two_group.model import TwoGroups
+from pipeline.policies.catalogue import POLICIES
 from pipeline.policies.olfc import OpenLoopFeedback
-from pipeline.policies.optimal import Optimal
-from pipeline.simulation.trial import play, total_budget
-from pipeline.simulation.worlds import World
-from pipeline.study.setup import arms_of
+from pipeline.simulation.trial import play
 from tests.support import paper_problem, standard_error, trials
 
 STAGES = 3
+NAMES = [name for name, e in POLICIES.items() if not e.models or "two_group" in e.models]
 PROBLEMS = {
     "paper": (paper_problem(n=1000), 4),
     "one test": (paper_problem(0.4, n=1), 4),
     "whole and capped": (paper_problem(n=1000, whole_units=True, max_units=7), 3.5),
     "less than a unit each": (paper_problem(n=50, whole_units=True), 0.5),
     "caps below the budget": (paper_problem(n=40, max_units=2.5), 4),
-    "classes": (Problem(Belief(np.resize([0.4, 0.05], 200), 1, -1, 0.3, 0.1), 200, 2, 3), 3),
+    "classes": (TwoGroups(Belief(np.resize([0.4, 0.05], 200), 1, -1, 0.3, 0.1), 200, 2, 3), 3),
     "no alternatives": (paper_problem(0, n=30), 2),
     "no nulls": (paper_problem(1, n=30), 2),
     "no budget": (paper_problem(n=30), 0),
@@ -33,20 +33,20 @@ def built_in(name, problem, per_test):
     if name == "olfc":
         return OpenLoopFeedback((0.5, 0.6, 1.0))
     if name == "optimal":
-        return Optimal(solve_program(problem, total_budget(problem, per_test), STAGES))
-    spec = policy_specs(compose_config([f"policies={name}"], []), {}, [])[0]
-    return arms_of(spec)[0].policy
+        return problem.program(problem.budget_for(per_test), STAGES)
+    spec = policy_specs(compose_config([f"policies={name}"], []), "two_group", {}, [])[0]
+    return pkgutil.resolve_name(spec.target)(**spec.arguments)
 
 
 @pytest.mark.parametrize("case", PROBLEMS)
-@pytest.mark.parametrize("name", _SETTINGS)
+@pytest.mark.parametrize("name", NAMES)
 def test_policy_keeps_to_every_limit_and_repeats_itself(name, case):
     problem, per_test = PROBLEMS[case]
-    policy, budget = built_in(name, problem, per_test), total_budget(problem, per_test)
+    policy, budget = built_in(name, problem, per_test), problem.budget_for(per_test)
     assert isinstance(policy, Policy)
     for seed in range(4):
-        *_, end = play(policy, problem, World(problem).draw((0, 0, seed)), budget, STAGES)
-        *_, again = play(policy, problem, World(problem).draw((0, 0, seed)), budget, STAGES)
+        *_, end = play(policy, problem, problem.draw((0, 0, seed)), budget, STAGES)
+        *_, again = play(policy, problem, problem.draw((0, 0, seed)), budget, STAGES)
         units = np.array(end.units)
         assert np.array_equal(units, again.units)
         assert units.min() >= 0
@@ -59,7 +59,7 @@ def test_policy_keeps_to_every_limit_and_repeats_itself(name, case):
 
 
 @pytest.mark.parametrize("case", ["paper", "whole and capped", "classes"])
-@pytest.mark.parametrize("name", _SETTINGS)
+@pytest.mark.parametrize("name", NAMES)
 def test_risk_and_counted_loss_agree_in_the_mean(name, case):
     problem, per_test = PROBLEMS[case]
     outcomes = trials(built_in(name, problem, per_test), problem, per_test, STAGES, 150)

@@ -3,20 +3,20 @@ import pytest
 from scipy import stats
 
 from pipeline import Belief
-from pipeline.models.two_group.model import Problem
-from pipeline.policies.screening import DistilledSensing, SequentialThresholding, survival_log_odds
+from pipeline.models.two_group.model import TwoGroups
+from pipeline.policies.screening import DistilledSensing, SequentialThresholding
+from pipeline.policies.screening_kernel import survival_log_odds
 from pipeline.simulation.trial import play
-from pipeline.simulation.worlds import World
 from tests.support import paper_problem, trials
 
 
 def last_state(policy, problem, per_test, stages):
-    *_, end = play(policy, problem, World(problem).draw((0, 0, 0)), per_test * problem.n, stages)
+    *_, end = play(policy, problem, problem.draw((0, 0, 0)), per_test * problem.n, stages)
     return end
 
 
 def test_distilled_sensing_follows_its_schedule_and_keeps_the_alternatives_side():
-    end = last_state(DistilledSensing(False), Problem(Belief(0.1, 5, 4, 0, 0.1), 1000), 2, 4)
+    end = last_state(DistilledSensing(False), TwoGroups(Belief(0.1, 5, 4, 0, 0.1), 1000), 2, 4)
     weights = np.array([1, 0.75, 0.75**2, 1])
     np.testing.assert_allclose(np.sum(end.units, 1), 2000 * weights / weights.sum())
     for stage in range(3):

@@ -84,10 +84,8 @@ def test_workers_with_other_code_are_named_and_contribute_nothing(
 ):
     edited, bare = tmp_path / "edited", tmp_path / "bare"
     shutil.copytree(ROOT / "pipeline", edited / "pipeline")
-    jobs = edited / "pipeline" / "study" / "jobs.py"
-    jobs.write_text(
-        jobs.read_text().replace("arms, root_seed, seeds.", "arms, root_seed + 1, seeds.")
-    )
+    jobs = edited / "pipeline" / "simulation" / "batch.py"
+    jobs.write_text(jobs.read_text().replace("root_seed, SCORING", "root_seed + 1, SCORING"))
     assert "root_seed + 1" in jobs.read_text()
     (bare / "pipeline").mkdir(parents=True)
     (bare / "pipeline" / "__init__.py").touch()

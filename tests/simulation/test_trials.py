@@ -4,14 +4,17 @@ from scipy.special import expit
 
 from pipeline import Belief, allocate
 from pipeline.inference.losses import posterior_loss
-from pipeline.models.two_group.model import Problem
+from pipeline.inference.streams import CALIBRATION, SCORING, generator
+from pipeline.models.recording import Recording
+from pipeline.models.two_group.model import TwoGroups
+from pipeline.policies.interface import PolicyError
 from pipeline.policies.olfc import OpenLoopFeedback
 from pipeline.policies.screening import DistilledSensing, SequentialThresholding
 from pipeline.policies.uniform import Uniform
-from pipeline.simulation.batch import Arm, Batch, run_batch
-from pipeline.simulation.calibration import Calibration, calibrate
-from pipeline.simulation.trial import PolicyError, foreseen_risk, play, run_trial
-from pipeline.simulation.worlds import CALIBRATION, SCORING, Fold, Recording, World, generator
+from pipeline.simulation.batch import Batch, run_batch
+from pipeline.simulation.replay import Replayed
+from pipeline.simulation.trial import foreseen_risk, play, run_trial
+from pipeline.simulation.worlds import Fold, Simulated
 from tests.support import paper_problem, standard_error, trials
 
 
@@ -21,7 +24,7 @@ from tests.support import paper_problem, standard_error, trials
         paper_problem(0.05, 2000),
         paper_problem(0.001, 3),
         paper_problem(1, 20),
-        Problem(Belief(0.4, 1e6, 1e6 - 2, 0.5, 0.1), 500, 3, 0.3),
+        TwoGroups(Belief(0.4, 1e6, 1e6 - 2, 0.5, 0.1), 500, 3, 0.3),
     ],
 )
 def test_the_fused_pass_equals_the_policies_themselves(problem):
@@ -33,18 +36,19 @@ def test_the_fused_pass_equals_the_policies_themselves(problem):
             *(SequentialThresholding(bayesian, r) for r in (0.5, 0.9)),
         )
     ]
-    arms = tuple(Arm("", stages, policy) for policy in policies for stages in (1, 2, 5, 12))
-    world, seeds = World(problem), range(12)
-    fused = run_batch(Batch((Fold(world, world),), 6, arms, 0, seeds)).values
+    arms = [(policy, stages) for policy in policies for stages in (1, 2, 5, 12)]
+    world, seeds = Simulated(problem), range(12)
+    policies, stages = zip(*arms, strict=True)
+    fused = run_batch(Batch(6, stages, 0, seeds), [Fold(world, world)], *policies).values
     for seed in seeds:
         draw = world.draw((0, SCORING, seed, 0))
-        plain = [run_trial(arm.policy, problem, draw, 6 * problem.n, arm.stages) for arm in arms]
+        plain = [run_trial(policy, world, draw, 6 * problem.n, T) for policy, T in arms]
         np.testing.assert_allclose(fused[:, seed], plain, rtol=1e-7)
 
 
 def test_the_compiled_noise_is_numpys_stream():
     key, n = (0, SCORING, 7, 0), 200_000  # Enough to reach the sampler's tail branch.
-    draw, numpys = World(paper_problem(0, n)).draw(key), generator(key)
+    draw, numpys = Simulated(paper_problem(0, n)).draw(key), generator(key)
     numpys.random(n)  # The truths come first.
     for round_ in range(2):
         np.testing.assert_array_equal(draw.noise(round_), numpys.standard_normal(n))
@@ -61,24 +65,28 @@ def test_olfc_at_one_stage_is_na_and_a_zero_share_skips_a_stage():
 
 
 def test_with_priors_of_their_own_olfc_opens_with_a_share_of_the_one_stage_plan():
-    problem = Problem(Belief(np.linspace(0.01, 0.6, 50), 0, 1, 0, 0.1), 50)
-    *_, end = play(OpenLoopFeedback((0.4, 1)), problem, World(problem).draw((0,)), 100, 2)
+    problem = TwoGroups(Belief(np.linspace(0.01, 0.6, 50), 0, 1, 0, 0.1), 50)
+    *_, end = play(OpenLoopFeedback((0.4, 1)), problem, problem.draw((0,)), 100, 2)
     np.testing.assert_allclose(end.units[0], 0.4 * allocate(problem.prior, 100).u)
 
 
-def test_calibration_reuses_earlier_shares_and_never_loses_by_a_stage():
-    _, two, three = calibrate(Calibration(World(paper_problem(n=2000)), 10, 0, 8), 3)
-    assert three.betas[1:] == two.betas
-    assert three.candidates[0] == (0, min(objective for _, objective in two.candidates))
-    assert three.betas[0] == min(three.candidates, key=lambda c: c.objective).beta
-    assert sum(abs(c.beta - three.betas[0]) < 0.11 for c in three.candidates) >= 5
+def test_calibration_reuses_earlier_shares_and_never_loses_by_a_stage(sweep):
+    ds = sweep("policies=[olfc]", "model.n=2000", "B=10", "T=3", "policy.olfc.calibration_trials=8")
+    two, three = (ds.sel(T=T, B=10, p0=0.1) for T in (2, 3))
+    assert three.beta.values[1:].tolist() == two.beta.values[:2].tolist()
+    assert (three.beta_candidate[0], three.beta_objective[0]) == (0, two.beta_objective.min())
+    assert three.beta[0] == three.beta_candidate[three.beta_objective.values.argmin()]
+    assert (abs(three.beta_candidate - three.beta[0]) < 0.11).sum() >= 5
 
 
 @pytest.mark.parametrize("betas", [(0.5, 1), (1, 1)])
 def test_the_foreseen_risk_has_the_mean_of_the_risk(betas):
-    problem, policy = Problem(Belief(0.3, 1, -1, 0.4, 0.1), 300, 4, 2), OpenLoopFeedback(betas)
-    given = [(policy, problem, World(problem).draw((0, 0, seed)), 900, 2) for seed in range(300)]
-    differences = [foreseen_risk(*each) - run_trial(*each).risk for each in given]
+    problem, policy = TwoGroups(Belief(0.3, 1, -1, 0.4, 0.1), 300, 4, 2), OpenLoopFeedback(betas)
+    given = [(policy, problem, problem.draw((0, 0, seed)), 900, 2) for seed in range(300)]
+    differences = [
+        foreseen_risk(*each) - run_trial(policy, Simulated(problem), *each[2:]).risk
+        for each in given
+    ]
     assert abs(np.mean(differences)) < 4 * standard_error(differences)
 
 
@@ -90,7 +98,7 @@ def test_expected_losses_match_scipy_from_toss_up_to_certainty():
 
 
 def test_calibration_and_scoring_meet_different_truths():
-    world = World(paper_problem())
+    world = Simulated(paper_problem())
     assert (world.draw((0, SCORING, 0, 0)).truth != world.draw((0, CALIBRATION, 0)).truth).any()
 
 
@@ -99,7 +107,7 @@ def test_replicates_are_read_without_replacement_in_a_uniform_order():
         np.array([1.0, 2, 4, 8, 100, 200]), np.array([4, 2]), np.array([False, True])
     )
     world, orders = (
-        World(paper_problem(n=2, whole_units=True, max_units=np.array([4, 2])), recording),
+        Replayed(paper_problem(n=2, whole_units=True, max_units=np.array([4, 2])), recording),
         [],
     )
 

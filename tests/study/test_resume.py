@@ -14,9 +14,9 @@ def submitted(monkeypatch):
     """The name of every task that is sent to the scheduler."""
     names, send = [], dispatch.Dispatcher._send
 
-    def record(self, task, current):
-        names.append((*task.name, *current.site.place))
-        send(self, task, current)
+    def record(self, task, *rest, **more):
+        names.append((task.name[0], *task.name[3:]))
+        send(self, task, *rest, **more)
 
     monkeypatch.setattr(dispatch.Dispatcher, "_send", record)
     return names

@@ -6,13 +6,14 @@ dynamic program a class, and the price at which they spend the budget gives the 
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.errors import InputError
 from pipeline.inference.checks import Floats
+from pipeline.models.state import State
 from pipeline.models.two_group.allocation import allocate
 from pipeline.models.two_group.grid import (
     Grid,
@@ -25,8 +26,10 @@ from pipeline.models.two_group.grid import (
 )
 from pipeline.models.two_group.induction import Moves, induct
 from pipeline.models.two_group.lagrangian import bracket
-from pipeline.models.two_group.model import Problem
 from pipeline.models.two_group.risk import risk_after
+
+if TYPE_CHECKING:
+    from pipeline.models.two_group.model import TwoGroups
 
 MOST_STAGES = 12
 MOST_CLASSES = 8
@@ -51,8 +54,7 @@ class Tables:
     spending: NDArray[np.float32]
 
 
-@dataclass(frozen=True)
-class Program:
+class Solution(NamedTuple):
     """The bound on the total loss, an estimate of its grid error, and tables for each class."""
 
     bound: float
@@ -60,42 +62,38 @@ class Program:
     tables: tuple[Tables, ...] = ()
 
 
-def applies(problem: Problem, stages: int) -> bool:
-    return len(problem.classes[0]) <= MOST_CLASSES and stages <= MOST_STAGES
-
-
-def check_applies(problem: Problem, stages: int) -> None:
-    """Raises InputError where the dynamic programs would be too many or too long."""
-    classes = len(problem.classes[0])
-    if classes > MOST_CLASSES:
-        raise InputError(
+def obstacle(problem: "TwoGroups", stages: int) -> str | None:
+    """Why the dynamic programs would be too many or too long, if they would."""
+    if (classes := len(problem.classes[0])) > MOST_CLASSES:
+        return (
             f"optimal handles up to {MOST_CLASSES} classes of tests, and these priors make "
             f"{classes}; use olfc, or round the priors into a few classes"
         )
     if stages > MOST_STAGES:
-        raise InputError(f"optimal handles T up to {MOST_STAGES}, not {stages}; use olfc")
+        return f"optimal handles T up to {MOST_STAGES}, not {stages}; use olfc"
+    return None
 
 
-def solve_program(problem: Problem, budget: float, stages: int) -> Program:
+def solve_program(problem: "TwoGroups", budget: float, stages: int) -> Solution:
     """The bound for `stages` stages and `budget` units in all, with the tables of its policy."""
-    check_applies(problem, stages)
+    if reason := obstacle(problem, stages):
+        raise InputError(reason)
     if stages == 1:
         single = allocate(
-            problem.posterior(np.zeros(problem.n), np.zeros(problem.n)),
+            problem.posterior(State.start(problem, budget, 1)),
             budget,
             problem.noise_var,
             problem.miss_cost,
             whole_units=problem.whole_units,
             max_units=problem.caps,
         )
-        return Program(single.lower_bound, 0.0)
+        return Solution(single.lower_bound, 0.0)
     rough, fine, tables = _Pricing(problem, budget, stages).refine(_GRIDS)
-    return Program(fine, abs(fine - rough), tables)
+    return Solution(fine, abs(fine - rough), tables)
 
 
-def bound_limit(problem: Problem, budget: float) -> float:
+def bound_limit(problem: "TwoGroups", budget: float) -> float:
     """The bound for unboundedly many stages: the least loss of any adaptive scheme."""
-    check_applies(problem, 1)
     pricing = _Pricing(problem, budget, 0)
     rough, fine, _ = pricing.refine(_LIMIT_GRIDS)
     if problem.whole_units:
@@ -113,7 +111,7 @@ def _by_stage(slots: NDArray[Any], prices: int, dtype: type) -> NDArray[Any]:
 class _Pricing:
     """The search for the price at which all the classes together spend the budget."""
 
-    def __init__(self, problem: Problem, budget: float, stages: int) -> None:
+    def __init__(self, problem: "TwoGroups", budget: float, stages: int) -> None:
         fields, members = problem.classes
         self.priors = [rescaled(row, problem.noise_var, problem.miss_cost) for row in fields]
         self.sizes = np.bincount(members)

@@ -8,7 +8,7 @@ and depends on nothing but its place, so what was solved before never changes an
 import math
 import mmap
 from functools import lru_cache
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,8 +17,10 @@ from pipeline.inference.checks import Floats
 from pipeline.inference.compiled import compiled
 from pipeline.inference.spread import whole_part
 from pipeline.models.two_group.lagrangian import best_units, blend
-from pipeline.models.two_group.model import Problem
 from pipeline.models.two_group.risk import standard_form
+
+if TYPE_CHECKING:
+    from pipeline.models.two_group.model import TwoGroups
 
 # (log-odds, gap, var0, var1) with noise variance 1, the log of the miss cost, and the cap.
 Setting = tuple[float, float, float, float, float, float]
@@ -46,7 +48,7 @@ _NOTHING = -1.0  # Zero, which costs no memory until it is written, marks an ent
 
 
 def tabulated_units(
-    problem: Problem, spent: Floats, log_odds: Floats, budget: float
+    problem: "TwoGroups", spent: Floats, log_odds: Floats, budget: float
 ) -> Floats | None:
     """Units that spend `budget`, or None where the table does not apply or is too coarse."""
     table = _table_of(problem)
@@ -54,11 +56,11 @@ def tabulated_units(
     return None if table is None else table.solve(spent, log_odds, budget)
 
 
-def has_table(problem: Problem) -> bool:
+def has_table(problem: "TwoGroups") -> bool:
     return _table_of(problem) is not None
 
 
-def _table_of(problem: Problem) -> "_Table | None":
+def _table_of(problem: "TwoGroups") -> "_Table | None":
     if not problem.homogeneous or problem.n < _FEWEST_TESTS:
         return None
     cap = math.inf
@@ -72,7 +74,7 @@ def _table_of(problem: Problem) -> "_Table | None":
     # Where the hypotheses overlap much, log-odds stop moving and all is decided within a column.
     if not math.isfinite(log_odds) or gap**2 <= 4 * min(var0, var1) / noise_var:
         return None
-    setting = (log_odds, gap, var0 / noise_var, var1 / noise_var, -problem.threshold, cap)
+    setting = (log_odds, gap, var0 / noise_var, var1 / noise_var, -problem.cutoff, cap)
     return _shared_table(setting, problem.whole_units)
 
 

@@ -1,6 +1,5 @@
-"""A set of tests with their prior, their costs and the limits on measuring them."""
+"""The two Gaussian groups behind the model interface."""
 
-import math
 from dataclasses import dataclass, fields
 from functools import cached_property
 
@@ -8,12 +7,19 @@ import numpy as np
 
 from pipeline.inference.checks import Floats, Integers
 from pipeline.inference.compiled import compiled
+from pipeline.inference.streams import Key
+from pipeline.models.interface import Model, Program
+from pipeline.models.state import State
 from pipeline.models.two_group.belief import FIELDS, Belief, log_likelihood_ratio, update
+from pipeline.models.two_group.bound import bound_limit, obstacle, solve_program
+from pipeline.models.two_group.draws import GaussianDraw
+from pipeline.models.two_group.program import TabulatedProgram
+from pipeline.models.two_group.risk import foreseen_loss
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
-    """`prior` is scalar or has an entry a test; so is `max_units`, the cap over all stages."""
+class TwoGroups(Model):
+    """`prior` is scalar or has an entry a test. `noise_var` is that of one unit's reading."""
 
     prior: Belief
     n: int
@@ -24,7 +30,7 @@ class Problem:
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         # Leaves out the cached arrays, which would make every task as large as n.
-        return Problem, tuple(getattr(self, field.name) for field in fields(self))
+        return TwoGroups, tuple(getattr(self, field.name) for field in fields(self))
 
     @cached_property
     def columns(self) -> Floats:
@@ -42,31 +48,38 @@ class Problem:
         priors, members = np.unique(self.columns.T, axis=0, return_inverse=True)
         return priors, np.broadcast_to(members.ravel(), self.n).astype(np.int64)
 
-    @cached_property
-    def caps(self) -> Floats | None:
-        if self.max_units is None:
-            return None
-        caps = np.broadcast_to(self.max_units, self.n).astype(np.float64)
-        return np.floor(caps) if self.whole_units else caps
+    @property
+    def p(self) -> Floats:
+        return self.prior.p
 
-    def log_odds(self, spent: Floats, mean: Floats) -> Floats:
-        """The posterior log-odds, given each test's total units and its mean reading."""
-        return _log_odds(self.columns, spent, mean, self.noise_var)
+    def draw(self, key: Key) -> GaussianDraw:
+        return GaussianDraw(self, key)
 
-    def posterior(self, spent: Floats, mean: Floats) -> Belief:
-        return update(self.prior, spent, mean, self.noise_var)
+    def log_odds(self, state: State) -> Floats:
+        return _log_odds(self.columns, state.spent, state.mean, self.noise_var)
 
-    def subset(self, tests: Integers) -> "Problem":
+    def posterior(self, state: State) -> Belief:
+        return update(self.prior, state.spent, state.mean, self.noise_var)
+
+    def foreseen_loss(self, state: State, units: Floats) -> float:
+        evidence = state.spent, state.log_odds, state.mean
+        return foreseen_loss(self.columns, *evidence, units, self.noise_var, self.miss_cost)
+
+    def program(self, budget: float, stages: int) -> Program:
+        return TabulatedProgram(*solve_program(self, budget, stages))
+
+    def bound_limit(self, budget: float) -> float:
+        return bound_limit(self, budget)
+
+    def obstacle(self, stages: int) -> str | None:
+        return obstacle(self, stages)
+
+    def subset(self, tests: Integers) -> "TwoGroups":
         prior = (np.broadcast_to(getattr(self.prior, name), self.n)[tests] for name in FIELDS)
         caps = None if self.caps is None else self.caps[tests]
-        return Problem(
+        return TwoGroups(
             Belief(*prior), len(tests), self.noise_var, self.miss_cost, self.whole_units, caps
         )
-
-    @property
-    def threshold(self) -> float:
-        """The log-odds above which calling a test an alternative costs less."""
-        return -math.log(self.miss_cost)
 
 
 @compiled

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from pipeline.inference.checks import Floats, common_shape, finite, positive
 from pipeline.inference.compiled import compiled
+from pipeline.inference.losses import expected_losses
 from pipeline.models.two_group.belief import Belief
 
 # (log weight of the narrow hypothesis, log weight of the wide one, gap, narrow variance, excess)
@@ -128,6 +129,35 @@ def risks_after(tests: Floats, units: Floats) -> Floats:
     for i in range(units.size):
         risks[i] = risk_after(row_of(tests, i), units[i])
     return risks
+
+
+@compiled
+def foreseen_loss(
+    prior: Floats,
+    spent: Floats,
+    log_odds: Floats,
+    mean: Floats,
+    units: Floats,
+    noise_var: float,
+    miss_cost: float,
+) -> float:
+    """The summed Bayes risk (7) of tests that are about to get `units` and then be decided."""
+    losses, log_cost = np.empty(units.size), math.log(miss_cost)
+    for i in range(units.size):
+        losses[i] = min(expected_losses(log_odds[i], miss_cost))
+    for i in range(units.size):
+        if units[i] == 0:
+            continue
+        j = i if prior.shape[1] > 1 else 0
+        var0, var1 = prior[3, j] / noise_var, prior[4, j] / noise_var
+        keep0, keep1 = 1 / (1 + var0 * spent[i]), 1 / (1 + var1 * spent[i])
+        gap = ((prior[2, j] - mean[i]) * keep1 - (prior[1, j] - mean[i]) * keep0) / math.sqrt(
+            noise_var
+        )
+        losses[i] = risk_after(
+            standard_form(log_odds[i], gap, var0 * keep0, var1 * keep1, log_cost), units[i]
+        )
+    return float(losses.sum())
 
 
 def standardised(

@@ -111,12 +111,11 @@ def _saving_panel(axes: Axes, best: xr.Dataset, p0: float) -> None:
 
 def policy(figure: Figure, ds: xr.Dataset) -> None:
     """One trial of each policy on the same draw. The store holds no tables, so one is solved."""
-    from pipeline.models.two_group.bound import MOST_STAGES, solve_program
+    from pipeline.inference.streams import SCORING
+    from pipeline.models.two_group.bound import MOST_STAGES
     from pipeline.policies.interface import Policy
     from pipeline.policies.olfc import OpenLoopFeedback
-    from pipeline.policies.optimal import Optimal
-    from pipeline.simulation.trial import play, total_budget
-    from pipeline.simulation.worlds import SCORING, World
+    from pipeline.simulation.trial import play
 
     site = ds["beta"].sel(p0=_P0, B=_B, method="nearest")
     site = site.sel(T=(site["T"] > 1) & (site["T"] <= MOST_STAGES)).dropna("T", how="all")
@@ -124,11 +123,11 @@ def policy(figure: Figure, ds: xr.Dataset) -> None:
         raise InputError("the policy figure needs olfc at two or more stages")
     site = site.sel(T=_T, method="nearest")
     stages, problem = int(site["T"]), shared_problem(ds, float(site["p0"]), "the policy figure")
-    budget = total_budget(problem, float(site["B"]))
-    draw = World(problem).draw((settings_of(ds)["seed"], SCORING, 0, 0))
+    budget = problem.budget_for(float(site["B"]))
+    draw = problem.draw((settings_of(ds)["seed"], SCORING, 0, 0))
     rivals: dict[str, Policy] = {
         "olfc-3": OpenLoopFeedback(tuple(site.values[:stages])),
-        "optimal-3": Optimal(solve_program(problem, budget, stages)),
+        "optimal-3": problem.program(budget, stages),
     }
     figure.set_size_inches(max(3.1 * (stages - 1), 5.6), 3.5)
     panels = figure.subplots(1, stages - 1, squeeze=False)[0]

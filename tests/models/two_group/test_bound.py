@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 from pipeline import Belief, bayes_risk, update
 from pipeline.models.two_group.bound import bound_limit, solve_program
-from pipeline.models.two_group.model import Problem
+from pipeline.models.two_group.model import TwoGroups
 from tests.support import REFERENCE, paper_problem
 
 BOUNDS = pd.read_csv(REFERENCE / "study.csv").query("policy == 'bound'")
@@ -39,7 +39,7 @@ def test_two_stages_match_direct_quadrature_for_a_wide_lower_null():
         return min(values) - price * per_test
 
     best = optimize.minimize_scalar(lambda price: -dual(price), bounds=(1e-3, 0.1))
-    bound = solve_program(Problem(prior, 1000, 1, cost), per_test * 1000, 2).bound
+    bound = solve_program(TwoGroups(prior, 1000, 1, cost), per_test * 1000, 2).bound
     assert bound == pytest.approx(-1000 * best.fun, rel=0.002)
 
 
@@ -68,10 +68,10 @@ def test_the_limit_for_point_hypotheses_is_walds_sequential_test():
     # Between barriers ±a, a Brownian log-odds errs with chance 1/(1 + e^a) and takes 2a·tanh(a/2).
     barrier = 3.0
     per_test = 2 * barrier * np.tanh(barrier / 2)
-    found = bound_limit(Problem(Belief(0.5, 0, 1, 0, 0), 1000), 1000 * per_test)
+    found = bound_limit(TwoGroups(Belief(0.5, 0, 1, 0, 0), 1000), 1000 * per_test)
     assert found == pytest.approx(1000 / (1 + np.exp(barrier)), rel=0.003)
 
 
 def test_priors_that_all_differ_are_sent_to_olfc():
     with pytest.raises(ValueError, match="use olfc"):
-        solve_program(Problem(Belief(np.linspace(0.1, 0.9, 50), 0, 1, 0, 1), 50), 100, 2)
+        solve_program(TwoGroups(Belief(np.linspace(0.1, 0.9, 50), 0, 1, 0, 1), 50), 100, 2)

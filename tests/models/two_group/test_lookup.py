@@ -3,8 +3,7 @@ import pytest
 
 from pipeline import Belief, State, allocate, bayes_risk
 from pipeline.models.two_group import lookup as table
-from pipeline.models.two_group.model import Problem
-from pipeline.simulation.worlds import World
+from pipeline.models.two_group.model import TwoGroups
 from tests.support import paper_problem
 
 
@@ -14,7 +13,7 @@ def halfway(problem, per_test, seed=0, uneven=False):
         np.random.default_rng(seed).random(problem.n) if uneven else np.full(problem.n, 0.5)
     )
     units = np.floor(units) if problem.whole_units else units
-    return state.after(units, World(problem).draw((0, 0, seed)).read(state, units))
+    return state.after(units, problem.draw((0, 0, seed)).read(state, units))
 
 
 def tabulated(state):
@@ -31,7 +30,7 @@ def test_the_table_is_within_0_2_percent_of_the_exact_solver():
         )
         per_test, whole = noise_var / gap**2 * 10 ** rng.uniform(-1.5, 2.5), seed % 3 == 0
         cap = int(3 * per_test) + 2 if seed % 6 == 0 else None
-        problem = Problem(prior, int(rng.choice([1000, 4000])), noise_var, cost, whole, cap)
+        problem = TwoGroups(prior, int(rng.choice([1000, 4000])), noise_var, cost, whole, cap)
         state = halfway(problem, per_test, seed, uneven=seed % 2 == 1)
         if (units := tabulated(state)) is None:
             continue
@@ -57,9 +56,9 @@ def test_the_table_is_within_0_2_percent_of_the_exact_solver():
         (paper_problem(max_units=7.5), 5),
         (paper_problem(), 1e7),
         (paper_problem(p=0.5), 1e-4),
-        (Problem(Belief(0.1, 0, 1, 0, 0), 5000), 200),
-        (Problem(Belief(0.1, 0, 1, 1, 2), 5000), 5),
-        (Problem(Belief(np.linspace(0.1, 0.2, 5000), 0, 1, 0, 1), 5000), 5),
+        (TwoGroups(Belief(0.1, 0, 1, 0, 0), 5000), 200),
+        (TwoGroups(Belief(0.1, 0, 1, 1, 2), 5000), 5),
+        (TwoGroups(Belief(np.linspace(0.1, 0.2, 5000), 0, 1, 0, 1), 5000), 5),
     ],
     ids=["few", "fractional cap", "many units", "faint", "cheap", "overlap", "own priors"],
 )

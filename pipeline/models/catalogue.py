@@ -1,0 +1,37 @@
+"""The models that a config can name, and what each must make of its keys. Light to import."""
+
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
+
+if TYPE_CHECKING:
+    from pipeline.inference.checks import Floats
+    from pipeline.models.interface import Model
+    from pipeline.models.recording import Recording
+
+# By the config's `model.family`. The first is the default.
+MODELS = {
+    "two_group": "pipeline.models.two_group.spec:TwoGroupSpec",
+}
+
+
+class Limits(NamedTuple):
+    """What a study or a plan adds to a model's own keys."""
+
+    whole_units: bool
+    max_units: "Floats | float | None"
+
+
+class ModelSpec(Protocol):
+    """The config's `model` section, as a frozen dataclass with a field for each key."""
+
+    @classmethod
+    def checked(cls, keys: Mapping[str, Any], replay: bool, typed: Collection[str]) -> Self:
+        """Raises InputError. `typed` has the keys that were given as overrides."""
+
+    def simulated(
+        self, p0s: tuple[float, ...], limits: Limits
+    ) -> tuple[dict[float, "Model"], dict[str, Any]]:
+        """The model at each p0 of the store, and the settings that files have supplied."""
+
+    def fitted(self, pilot: "Recording", p0: float | None, n: int, limits: Limits) -> "Model":
+        """A model of `n` tests, with whatever is not given fitted to a labelled pilot."""

@@ -1,0 +1,145 @@
+"""An experiment between two stages: all that a policy may see."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from pipeline.inference.checks import Floats
+from pipeline.inference.compiled import compiled
+
+if TYPE_CHECKING:
+    from pipeline.models.interface import Model
+
+
+class Measured(NamedTuple):
+    """One stage's mean reading of each test, NaN where it had no units, and their spread."""
+
+    readings: Floats
+    squares: Floats | None = None
+    freedom: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """An experiment between two stages. Its arrays have an entry a test and are read-only.
+
+    Attributes:
+        problem: the model, with `miss_cost`, `whole_units` and `max_units`. The paper's also has
+            `prior` and `noise_var`.
+        stages: how many stages there are in all.
+        budget, budget_left: total units, at the start and now.
+        units, readings: an array for each past stage. A reading is NaN where the units were 0.
+        spent, mean: each test's units so far, and the mean of its readings weighted by them.
+        squares, freedom: each test's sum of squared deviations from its mean, and their degrees
+            of freedom. None where the model has no use for them.
+    """
+
+    problem: "Model"
+    stages: int
+    budget: float
+    budget_left: float
+    spent: Floats
+    mean: Floats
+    units: tuple[Floats, ...] = ()
+    readings: tuple[Floats, ...] = ()
+    _entropy: tuple[int, ...] = (0,)
+    squares: Floats | None = None
+    freedom: Floats | None = None
+
+    @classmethod
+    def start(
+        cls, problem: "Model", budget: float, stages: int, entropy: tuple[int, ...] = (0,)
+    ) -> "State":
+        nothing = _read_only(np.zeros(problem.n))
+        return cls(problem, stages, budget, budget, nothing, nothing, _entropy=entropy)
+
+    def after(
+        self,
+        units: Floats,
+        readings: Floats,
+        squares: Floats | None = None,
+        freedom: Floats | None = None,
+    ) -> "State":
+        """The state once a stage has spent `units`, and has shown the fields of a `Measured`."""
+        spent, mean = _pooled(self.spent, self.mean, units, readings)
+        left = self.budget_left - float(units.sum())
+        return State(
+            self.problem,
+            self.stages,
+            self.budget,
+            left if left > 1e-12 * self.budget else 0.0,
+            _read_only(spent),
+            _read_only(mean),
+            (*self.units, _read_only(units)),
+            (*self.readings, _read_only(readings)),
+            self._entropy,
+            *self._spread_after(units, readings, squares, freedom),
+        )
+
+    def _spread_after(
+        self, units: Floats, readings: Floats, squares: Floats | None, freedom: Floats | None
+    ) -> tuple[Floats | None, Floats | None]:
+        if squares is None or freedom is None:
+            return self.squares, self.freedom
+        # The gap between two stages' means is one more degree of freedom.
+        both = (units > 0) & (self.spent > 0)
+        weight = units * self.spent / np.where(both, units + self.spent, 1)
+        squares = squares + np.where(both, weight * (readings - self.mean) ** 2, 0)
+        freedom = freedom + both
+        if self.squares is not None and self.freedom is not None:
+            squares, freedom = squares + self.squares, freedom + self.freedom
+        return _read_only(squares), _read_only(freedom)
+
+    @property
+    def n(self) -> int:
+        return self.problem.n
+
+    @property
+    def stage(self) -> int:
+        """The coming stage, counted from 0."""
+        return len(self.units)
+
+    @property
+    def stages_left(self) -> int:
+        """Stages to go, the coming one included."""
+        return self.stages - self.stage
+
+    @cached_property
+    def belief(self) -> Any:
+        """The posterior, given all the readings so far."""
+        return self.problem.posterior(self)
+
+    @cached_property
+    def log_odds(self) -> Floats:
+        """The same as `belief.log_odds`, at less cost."""
+        return _read_only(self.problem.log_odds(self))
+
+    @cached_property
+    def room(self) -> Floats | None:
+        """The units that each test can still take under `max_units`, or None without a cap."""
+        if self.problem.caps is None:
+            return None
+        room = np.maximum(self.problem.caps - self.spent, 0)
+        return _read_only(np.floor(room + 1e-9) if self.problem.whole_units else room)
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        """Random numbers for a policy's own use, fixed by the trial and the stage."""
+        return np.random.default_rng([*self._entropy, self.stage])
+
+
+def _read_only(array: Floats) -> Floats:
+    array.flags.writeable = False
+    return array
+
+
+@compiled
+def _pooled(spent: Floats, mean: Floats, units: Floats, readings: Floats) -> tuple[Floats, Floats]:
+    total, pooled = np.empty(units.size), np.empty(units.size)
+    for i in range(units.size):
+        total[i] = spent[i] + units[i]
+        moved = mean[i] + (readings[i] - mean[i]) * (units[i] / total[i])
+        pooled[i] = moved if units[i] > 0 else mean[i]
+    return total, pooled

@@ -1,0 +1,44 @@
+"""The best use of all that is left, if the coming stage were the last."""
+
+from functools import lru_cache
+from typing import TYPE_CHECKING, cast
+
+from pipeline.inference.checks import Floats
+from pipeline.models.state import State
+from pipeline.models.two_group.allocation import allocate
+from pipeline.models.two_group.lookup import tabulated_units
+
+if TYPE_CHECKING:
+    from pipeline.models.two_group.model import TwoGroups
+
+
+def groups_of(state: State) -> "TwoGroups":
+    """The state's model, for code that runs on this one alone."""
+    return cast("TwoGroups", state.problem)
+
+
+def single_stage_plan(state: State) -> Floats:
+    """The solution of (10) for all that is left: from the table where it applies, else exact."""
+    problem = groups_of(state)
+    if state.budget_left == state.budget:
+        return _opening_plan(problem, state.budget)
+    units = tabulated_units(problem, state.spent, state.log_odds, state.budget_left)
+    return _exact_plan(state) if units is None else units
+
+
+@lru_cache(maxsize=2)
+def _opening_plan(problem: "TwoGroups", budget: float) -> Floats:
+    """Nothing is measured yet, so every trial of a batch has the same plan."""
+    return _exact_plan(State.start(problem, budget, 1))
+
+
+def _exact_plan(state: State) -> Floats:
+    problem = groups_of(state)
+    return allocate(
+        state.belief,
+        state.budget_left,
+        problem.noise_var,
+        problem.miss_cost,
+        whole_units=problem.whole_units,
+        max_units=state.room,
+    ).u

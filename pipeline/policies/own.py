@@ -1,0 +1,108 @@
+"""A user's policy behind the built-ins' interface: sent by value, and fresh for each trial."""
+
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from pipeline.errors import InputError
+from pipeline.inference.streams import Key
+from pipeline.models.state import State
+from pipeline.policies.interface import Policy, PolicyError, Site, describe
+from pipeline.shipping import by_value
+from pipeline.tasks import Task
+
+
+@dataclass(frozen=True)
+class Packed:
+    """What a policy remembers cannot depend on the batch, because each trial unpacks it anew."""
+
+    pickled: bytes
+
+    @contextmanager
+    def isolated(self, key: Key) -> Iterator[Policy]:
+        yield self.unpacked()
+
+    def unpacked(self) -> Any:
+        return pickle.loads(self.pickled)
+
+    def allocate(self, state: State) -> ArrayLike:
+        policy: Policy = self.unpacked()
+        return policy.allocate(state)
+
+
+@dataclass(frozen=True)
+class OwnPolicy:
+    """With `here`, it runs in this process, unpickled, so that tracebacks show its source."""
+
+    label: str
+    original: Any
+    pickled: bytes
+    here: bool = False
+
+    @property
+    def in_this_process(self) -> "OwnPolicy":
+        return replace(self, here=True)
+
+    def prepare(self, site: Site) -> Any:
+        if not hasattr(self.original, "prepare"):
+            return deepcopy(self.original) if self.here else Packed(self.pickled)
+        try:
+            prepared = deepcopy(self.original).prepare(_OwnSite(site, self.label))
+            return _sent(prepared).then(_packed)
+        except Exception as error:
+            if self.here:
+                raise
+            raise InputError(f"policy {self.label} cannot be prepared: {describe(error)}") from None
+
+
+class _OwnSite:
+    """See `Site`. Sends the user's functions by value, and reports their errors as the policy's."""
+
+    def __init__(self, site: Site, label: str) -> None:
+        self._site, self._label = site, label
+        self.problem, self.follows_model = site.problem.blind(), site.follows_model
+        self.budget, self.per_test, self.stages = site.budget, site.per_test, site.stages
+        self.rivals = site.rivals
+
+    def task(self, function: Callable[..., Any], *arguments: Any, name: str = "step") -> Task:
+        return self._site.task(_guarded, *map(_sent, (function, *arguments)), name=name)
+
+    def loss(self, policy: Policy | Task, trials: int | None = None, name: str = "loss") -> Task:
+        loss = self._site.loss(_sent(policy).then(_packed), trials, name)
+        return Task(_guarded, (loss.function, *loss.arguments), loss.name)
+
+    def keep(self, name: str, value: Task, dims: tuple[str, ...] = ("T",)) -> Task:
+        if not (isinstance(name, str) and name.isidentifier()):
+            raise InputError(f"site.keep needs a name of letters, digits and '_', not {name!r}")
+        return self._site.keep(f"{self._label}_{name}", _sent(value), dims)
+
+    def previous(self) -> Task:
+        return self._site.previous().then(Packed.unpacked)
+
+
+def _sent(value: Any) -> Task:
+    if not isinstance(value, Task):
+        return Task(pickle.loads, (by_value(value),))
+    if value.name:
+        return value
+    return Task(_guarded, tuple(map(_sent, (value.function, *value.arguments))))
+
+
+def _packed(policy: Any) -> Packed:
+    if isinstance(policy, type) or not callable(getattr(policy, "allocate", None)):
+        raise PolicyError(f"prepare must give an object with allocate(state), not {policy!r:.60}")
+    return Packed(by_value(policy))
+
+
+def _guarded(function: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return function(*arguments)
+    except PolicyError:
+        raise
+    except (Exception, SystemExit) as error:
+        raise PolicyError(f"in its preparation, {describe(error)}") from error

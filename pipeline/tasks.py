@@ -1,0 +1,81 @@
+"""Calls that depend on other calls. Making one runs nothing; the runtime or `evaluate` does."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+
+@dataclass(eq=False)
+class Task:
+    """A call. A `Task` among its arguments is a dependency, and is passed as its value.
+
+    Attributes:
+        name: its kind, then whatever tells it from others of that kind. A task without a name is
+            too slight to schedule, and runs inside each task that uses it.
+        large: its value stays on the workers.
+        future: the runtime's handle, which keeps the value alive for as long as the task is.
+    """
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...] = ()
+    name: tuple[Any, ...] = ()
+    large: bool = False
+    on_result: Callable[[Any], None] | None = None
+    on_error: Callable[[BaseException], None] | None = None
+    future: Any = None
+
+    def then(self, function: Callable[..., Any], *more: Any) -> "Task":
+        """A quick `function` of this task's value and of `more`."""
+        return Task(function, (self, *more))
+
+    def detached(self) -> tuple["Call", list["Task"]]:
+        """The call in a form that can be sent, and the named tasks whose values it takes."""
+        slots: dict[Task, _Slot] = {}
+
+        def call(task: Task) -> Call:
+            return Call(task.function, tuple(map(argument, task.arguments)))
+
+        def argument(given: Any) -> Any:
+            if not isinstance(given, Task):
+                return given
+            return slots.setdefault(given, _Slot(len(slots))) if given.name else call(given)
+
+        return call(self), list(slots)
+
+
+class _Slot(NamedTuple):
+    position: int
+
+
+class Call(NamedTuple):
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+
+    def run(self, values: Sequence[Any]) -> Any:
+        def value(argument: Any) -> Any:
+            if isinstance(argument, _Slot):
+                return values[argument.position]
+            return argument.run(values) if isinstance(argument, Call) else argument
+
+        return self.function(*map(value, self.arguments))
+
+
+def same(value: Any) -> Any:
+    return value
+
+
+def as_task(value: Any) -> Task:
+    return value if isinstance(value, Task) else Task(same, (value,))
+
+
+def evaluate(task: Task) -> Any:
+    """Run a task and all that it needs, each once, in this process."""
+    values: dict[Task, Any] = {}
+
+    def value(task: Task) -> Any:
+        if task not in values:
+            call, dependencies = task.detached()
+            values[task] = call.run([value(dependency) for dependency in dependencies])
+        return values[task]
+
+    return value(task)

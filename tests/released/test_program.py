@@ -1,0 +1,35 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+HERE = Path(__file__).parent
+
+
+def assert_holds(now, then, place):
+    """A later release may add names and columns. The commands' old columns keep their places."""
+    if isinstance(then, dict):
+        assert set(then) <= set(now), place
+        if place.startswith(("/reports/", "/plan ")):
+            assert list(now)[: len(then)] == list(then), place
+        for key in then:
+            assert_holds(now[key], then[key], f"{place}/{key}")
+    elif isinstance(then, list):
+        assert len(now) == len(then), place
+        for pair in zip(now, then, strict=True):
+            assert_holds(*pair, place)
+    elif not isinstance(then, float):
+        assert now == then, place
+    else:
+        # Another C library or optimiser can move the last digits.
+        assert now == pytest.approx(then, rel=1e-6, abs=1e-9, nan_ok=True), place
+
+
+def test_a_program_for_the_first_release_gets_the_same_values(tmp_path):
+    done = subprocess.run(
+        [sys.executable, HERE / "program.py"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert_holds(json.loads(done.stdout), json.loads((HERE / "values.json").read_text()), "")
