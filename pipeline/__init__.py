@@ -19,9 +19,9 @@ if TYPE_CHECKING:
     from pipeline.models.two_group.risk import bayes_risk as bayes_risk
     from pipeline.policies.interface import Policy as Policy
     from pipeline.policies.interface import Site as Site
+    from pipeline.results.comparison import compare as compare
     from pipeline.results.figures import plot as plot
     from pipeline.results.reader import load as load
-    from pipeline.results.summary import compare as compare
     from pipeline.results.summary import contenders as contenders
     from pipeline.results.summary import summarize as summarize
     from pipeline.sweep import run as run
@@ -38,7 +38,7 @@ _HOMES = {
     "load": "results.reader",
     "summarize": "results.summary",
     "contenders": "results.summary",
-    "compare": "results.summary",
+    "compare": "results.comparison",
     "plot": "results.figures",
     "Plan": "campaign.plans",
     "fit": "campaign.pilot",

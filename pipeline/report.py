@@ -1,8 +1,9 @@
-"""Redraw a store's figures and print or export its tables: `python -m pipeline.report STORE`."""
+"""Redraw a study's figures and print or export its tables: `python -m pipeline.report STORE`."""
 
 import argparse
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from pipeline.errors import InputError
@@ -11,42 +12,70 @@ from pipeline.terminal import exit_status, say
 
 
 def _report(arguments: argparse.Namespace) -> None:
-    from pipeline.results import tables
-    from pipeline.results.location import Location
-    from pipeline.results.reader import load
+    if arguments.csv == arguments.latex == "-":
+        raise InputError("--csv and --latex cannot both go to stdout; give one of them a file")
+    if arguments.latex and arguments.table and not arguments.csv:
+        raise InputError("--latex writes the table of contenders, and takes no --table; use --csv")
 
-    if "*" in arguments.store:
-        raise InputError("report takes one store; pipeline.load stacks several")
-    ds = load(arguments.store)
+    from pipeline.results import latex, tables
+    from pipeline.results.location import figures_folder
+    from pipeline.results.reader import load, locations
+
+    stores = locations(arguments.stores)
+    ds = load(map(str, stores))
+    if arguments.latex is not None:
+        table = latex.latex(ds, arguments.metric, arguments.higher_is_better or None)
+        _export("--latex", arguments.latex, table)
     if arguments.csv is not None:
         frame = tables.tidy(ds, arguments.table or "summary")
-        try:
-            frame.to_csv(sys.stdout if arguments.csv == "-" else arguments.csv, index=False)
-        except BrokenPipeError:
-            raise
-        except OSError as error:
-            raise InputError(f"--csv {arguments.csv} cannot be written: {error}") from None
+        if arguments.csv == "-":
+            frame.to_csv(sys.stdout, index=False)
+        else:
+            with _writing("--csv", arguments.csv):
+                frame.to_csv(arguments.csv, index=False)
     elif arguments.table is not None:
-        frame = tables.tidy(ds, arguments.table)
-        print(
-            frame.to_string(index=False, float_format="{:.5g}".format) if len(frame) else "No rows"
-        )
-    else:
-        print(tables.readable(ds))
+        print(tables.listed(tables.tidy(ds, arguments.table)))
+    elif arguments.latex != "-":
+        print(tables.readable(ds, metric=arguments.metric))
     if not arguments.no_figures:
         from pipeline.results.presentation import draw, figures_asked_for
 
-        folder = arguments.out or Location(arguments.store).figures
-        for line in draw(ds, arguments.figure or figures_asked_for(ds), folder):
+        chosen = arguments.metric or arguments.against
+        names = arguments.figure or (["errors"] if chosen else figures_asked_for(ds))
+        folder = arguments.out or figures_folder(stores)
+        for line in draw(ds, names, folder, arguments.metric, arguments.against):
             say(line)
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def _export(flag: str, file: str, text: str) -> None:
+    if file == "-":
+        print(text, end="")
+        return
+    with _writing(flag, file):
+        Path(file).expanduser().write_text(text, encoding="utf-8")
+
+
+@contextmanager
+def _writing(flag: str, file: str) -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise InputError(f"{flag} {file} cannot be written: {error.strerror or error}") from None
+
+
+def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "python -m pipeline.report",
         description="Print a study's results and redraw its figures. No trial is run.",
     )
-    parser.add_argument("store", help="a study's zarr store")
+    parser.add_argument(
+        "stores",
+        metavar="STORE",
+        nargs="+",
+        help="a study's store, or a pattern with *; the settings in which several differ are axes",
+    )
     parser.add_argument(
         "--table",
         choices=("summary", "best", "beta", "bound"),
@@ -56,14 +85,37 @@ def main(argv: Sequence[str] | None = None) -> int:
         "--csv", metavar="FILE", nargs="?", const="-", help="export it (default: stdout)"
     )
     parser.add_argument(
+        "--latex",
+        metavar="FILE",
+        nargs="?",
+        const="-",
+        help="write the table of contenders for booktabs (default: stdout)",
+    )
+    parser.add_argument(
+        "--metric",
+        metavar="NAME",
+        help="what to show instead of the loss: fdr, power, fwer, promised, your own, ...",
+    )
+    parser.add_argument(
+        "--higher-is-better", action="store_true", help="mark the highest in LaTeX, as for power"
+    )
+    parser.add_argument(
         "--figure", action="append", choices=FIGURES, help="default: the study's own"
+    )
+    parser.add_argument(
+        "--against",
+        metavar="AXIS",
+        help="the x axis of the errors figure: B, T, p0 or a swept setting (default: that, or B)",
     )
     parser.add_argument(
         "--out", metavar="DIR", type=Path, help="for figures (default: beside the store)"
     )
     parser.add_argument("--no-figures", action="store_true", help="the table alone")
-    arguments = parser.parse_args(argv)
-    return exit_status(lambda: _report(arguments))
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return exit_status(lambda: _report(_parser().parse_args(argv)))
 
 
 if __name__ == "__main__":

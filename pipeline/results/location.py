@@ -1,36 +1,25 @@
-"""Where a store is: a folder, or a URL such as s3://bucket/study.zarr."""
+"""Where a store is: a folder, a zip archive, or a URL such as s3://bucket/study.zarr."""
 
-import json
 import os
+import re
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
-
-import fsspec
-from zarr.abc.store import Store
-from zarr.storage import FsspecStore, LocalStore
 
 from pipeline.errors import InputError
-from pipeline.results.schema import FORMAT, FORMAT_VERSION
+from pipeline.results.files import PARTIAL, ROOTS, Archive, Files, Folder
 
 LOCK = ".writer.lock"
+LEDGER = "ledger.json.zst"
+_S3 = "s3://"
 
 
 class Location:
     def __init__(self, where: str | os.PathLike[str]) -> None:
         self.text = os.fspath(where).rstrip("/") or "/"
         self.local = "://" not in self.text
-        if not (self.local or self.text.startswith("s3://")):
-            raise InputError(f"store {self.text} must be a folder's path or an s3:// URL")
-        try:
-            if self.local:
-                self.fs, self.path = (
-                    fsspec.filesystem("file"),
-                    str(Path(where).expanduser().absolute()),
-                )
-            else:
-                self.fs, self.path = fsspec.core.url_to_fs(self.text, use_listings_cache=False)
-        except ImportError:
-            raise InputError(f"store {self.text} needs s3fs; install the `s3` extra") from None
+        self.files: Files = _on_disk(self.text) if self.local else _on_s3(self.text)
 
     def __str__(self) -> str:
         return self.text
@@ -40,43 +29,87 @@ class Location:
         """The folder for the store's figures: beside it, or in `results` if it is remote."""
         store = Path(self.text).expanduser()
         folder = store.parent if self.local else Path("results")
-        return folder / f"{store.name.removesuffix('.zarr')}-figures"
-
-    def store(self, read_only: bool = False) -> Store:
-        if self.local:
-            return LocalStore(self.path, read_only=read_only)
-        return FsspecStore.from_url(self.text, read_only=read_only)
+        return folder / f"{store.name.removesuffix('.zip').removesuffix('.zarr')}-figures"
 
     def entries(self) -> list[str]:
         """What the folder holds, apart from a lock and the remains of an interrupted write."""
-        try:
-            names = [entry.rsplit("/", 1)[-1] for entry in self.fs.ls(self.path, detail=False)]
-        except FileNotFoundError:
-            return []
-        return [name for name in names if name != LOCK and not name.endswith(".partial")]
+        return [name for name in self.files.names() if name != LOCK and not name.endswith(PARTIAL)]
 
-    def header(self, any_version: bool = False) -> dict[str, Any] | None:
-        """The store's root metadata, or None if nothing is there yet.
+    def matches(self) -> list["Location"]:
+        """What a pattern stands for. Only `*` is special, and a name that exists is no pattern."""
+        if "*" not in self.text or self._exists():
+            return [self]
+        text = Path(self.text).expanduser().as_posix() if self.local else self.text
+        start = text.rfind("/", 0, text.index("*")) + 1
+        if not self.local and start == len(_S3):
+            raise InputError(f"{self} has a * in its bucket's name; name the bucket")
+        found = [text[:start]]
+        for part in text[start:].split("/"):
+            found = [f"{folder}{name}/" for folder in found for name in _matching(folder, part)]
+        return [location for location in map(Location, found) if location._exists()]
 
-        Raises InputError for anything else than a store that this release can read.
-        """
+    def may_be_store(self) -> bool:
+        with self.reading():
+            return any(self.files.read(key) is not None for key in (*ROOTS, LEDGER))
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
         try:
-            header: dict[str, Any] = json.loads(self.fs.cat_file(f"{self.path}/zarr.json"))
-            attributes = header["attributes"]
-            ours, version = attributes["format"] == FORMAT, int(attributes["format_version"])
-        except FileNotFoundError:
-            if not self.entries():
-                return None
-            ours = False
-        except (NotADirectoryError, ValueError, KeyError, TypeError):
-            ours = False
-        except Exception as error:  # botocore's errors share no base with OSError.
-            raise InputError(f"store {self} cannot be read: {error}") from None
-        if not ours:
-            raise InputError(f"{self} exists and is not a study's store; choose another store")
-        if version > FORMAT_VERSION and not any_version:
-            raise InputError(
-                f"store {self} has format version {version}, and this release reads up to "
-                f"{FORMAT_VERSION}; upgrade the package"
-            )
-        return header
+            yield
+        except OSError as error:
+            raise InputError(f"store {self} cannot be read: {error.strerror or error}") from None
+
+    def _exists(self) -> bool:
+        if self.local:
+            return os.path.lexists(Path(self.text).expanduser())
+        with self.reading():
+            return bool(self.files.names())
+
+
+def figures_folder(stores: Sequence[Location]) -> Path:
+    """That of several stores is named for what their names share, and is not any one store's."""
+    if len(stores) == 1:
+        return stores[0].figures
+    names = [store.figures.name.removesuffix("-figures") for store in stores]
+    shared = os.path.commonprefix(names)  # noqa: RUF071
+    words = re.sub(r"[-_.=,][^-_.=,]*$", "", shared)
+    return stores[0].figures.with_name(f"{words}-combined-figures".lstrip("-"))
+
+
+def _matching(folder: str, pattern: str) -> list[str]:
+    if "*" not in pattern:
+        return [pattern]
+    parent = Location(folder or ".")
+    with parent.reading():
+        is_file = parent.local and not Path(parent.text).is_dir()
+        names = [] if is_file else parent.files.names()
+    if pattern in names:
+        return [pattern]
+    expression = re.compile(".*".join(map(re.escape, pattern.split("*"))), re.DOTALL)
+    visible = (name for name in names if pattern.startswith(".") or not name.startswith("."))
+    return sorted(filter(expression.fullmatch, visible))
+
+
+def _on_disk(text: str) -> Files:
+    path = Path(text).expanduser().absolute()
+    return Archive(path) if zipfile.is_zipfile(path) else Folder(path)
+
+
+def _on_s3(url: str) -> Files:
+    if not url.startswith(_S3):
+        raise InputError(
+            f"store must be a folder's path or an s3:// URL, not {url.partition('://')[0]}://…"
+        )
+    # A secret key can hold a slash, so the "@" need not come before the first one.
+    if re.match(r"[^/]*@|[^/:]*:.*@", url.removeprefix(_S3)):
+        raise InputError(
+            f"store {_S3}…@{url.rpartition('@')[2]} has credentials in its URL; give them in "
+            "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY instead"
+        )
+    if "?versionId=" in url:  # s3fs would cut every key short there.
+        raise InputError(f"store {url} names a version, and a store is many objects; leave it out")
+    try:
+        from pipeline.results.bucket import Bucket
+    except ImportError:
+        raise InputError(f"store {url} needs s3fs; install the `s3` extra") from None
+    return Bucket(url.removeprefix(_S3))

@@ -8,21 +8,28 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import filelock
 import psutil
 
 from pipeline.errors import InputError, StudyError
+from pipeline.results.files import Archive, Folder
 from pipeline.results.location import LOCK, Location
+
+if TYPE_CHECKING:
+    from pipeline.results.bucket import Bucket
 
 LEASE_SECONDS = 60.0
 
 
 def exclusive(location: Location) -> AbstractContextManager[Callable[[], None]]:
     """Hold the store's lock. Gives a function that raises if the lock has since been lost."""
-    return _file_lock(location) if location.local else _lease(location)
+    if isinstance(location.files, Archive):
+        raise InputError(f"store {location} is a zip archive, which cannot grow; unzip it first")
+    if isinstance(location.files, Folder):
+        return _file_lock(location, location.files)
+    return _lease(location, cast("Bucket", location.files))
 
 
 def _taken(location: Location, detail: str = "") -> InputError:
@@ -33,10 +40,10 @@ def _taken(location: Location, detail: str = "") -> InputError:
 
 
 @contextmanager
-def _file_lock(location: Location) -> Iterator[Callable[[], None]]:
+def _file_lock(location: Location, folder: Folder) -> Iterator[Callable[[], None]]:
     """The operating system releases this lock when its holder dies."""
-    Path(location.path).mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(Path(location.path) / LOCK, blocking=False)
+    folder.create()
+    lock = filelock.FileLock(folder.path / LOCK, blocking=False)
     try:
         lock.acquire()
     except filelock.Timeout:
@@ -48,39 +55,36 @@ def _file_lock(location: Location) -> Iterator[Callable[[], None]]:
 
 
 @contextmanager
-def _lease(location: Location) -> Iterator[Callable[[], None]]:
+def _lease(location: Location, bucket: "Bucket") -> Iterator[Callable[[], None]]:
     """An object store has no locks, so the writer keeps a lease and renews it."""
-    fs, path, token = location.fs, f"{location.path}/{LOCK}", uuid.uuid4().hex
-    me = {"token": token, "host": socket.gethostname(), "pid": os.getpid()}
+    me = {"token": uuid.uuid4().hex, "host": socket.gethostname(), "pid": os.getpid()}
 
     def holder() -> dict[str, Any]:
-        try:
-            return dict(json.loads(fs.cat_file(path)))
-        except FileNotFoundError:
-            return {}
+        return dict(json.loads(bucket.read(LOCK) or "{}"))
 
-    def sign(mode: str) -> None:
-        fs.pipe_file(path, json.dumps(me | {"renewed": time.time()}).encode(), mode=mode)
+    def signed() -> bytes:
+        return json.dumps(me | {"renewed": time.time()}).encode()
 
     def confirm() -> None:
-        if holder().get("token") != token:
+        if holder().get("token") != me["token"]:
             raise StudyError(f"another process has taken over store {location}")
 
     def renew() -> None:
         while not released.wait(LEASE_SECONDS / 6):
             with suppress(Exception):  # A lost lease is reported by the next write.
                 confirm()
-                sign("overwrite")
+                bucket.write({LOCK: signed()})
 
     if other := holder():
         if not _abandoned(other):
             detail = f" on {other['host']} (a dead one's lease ends in {LEASE_SECONDS:g} s)"
             raise _taken(location, detail)
-        fs.rm_file(path)
+        bucket.remove_file(LOCK)
     try:
-        sign("create")
+        bucket.write_new(LOCK, signed())
     except FileExistsError:
-        raise _taken(location) from None
+        if holder().get("token") != me["token"]:  # A retry can meet its own first attempt.
+            raise _taken(location) from None
     released = threading.Event()
     renewer = threading.Thread(target=renew, daemon=True)
     renewer.start()
@@ -91,7 +95,7 @@ def _lease(location: Location) -> Iterator[Callable[[], None]]:
         renewer.join()
         with suppress(Exception):
             confirm()
-            fs.rm_file(path)
+            bucket.remove_file(LOCK)
 
 
 def _abandoned(lease: dict[str, Any]) -> bool:

@@ -7,7 +7,7 @@ from pathlib import Path
 import xarray as xr
 
 from pipeline.errors import InputError, InputWarning
-from pipeline.results import figures, schema, tables
+from pipeline.results import schema, tables
 from pipeline.results.location import Location
 from pipeline.results.reader import load
 
@@ -25,20 +25,30 @@ def present(store: str, names: Sequence[str]) -> None:
 
 
 def figures_asked_for(ds: xr.Dataset) -> list[str]:
-    """Those of every run that has added to the store."""
-    runs = schema.decoded(ds.attrs, "provenance")
+    """Those of every run that has added to the store. Only one figure shows a swept setting."""
+    if set(ds["status"].dims) - set(schema.TRIAL):
+        return ["errors"]
+    runs = schema.decoded(ds.attrs, "provenance", [])
     asked = [run["config"]["figures"] or [] for run in runs]
     return list(
         dict.fromkeys(n for names in asked for n in ([names] if isinstance(names, str) else names))
     )
 
 
-def draw(ds: xr.Dataset, names: Sequence[str], folder: Path) -> list[str]:
+def draw(
+    ds: xr.Dataset,
+    names: Sequence[str],
+    folder: Path,
+    metric: str | None = None,
+    against: str | None = None,
+) -> list[str]:
     """Save each figure that can be drawn, and return a line that says where."""
     lines = []
     for name in names:
+        from pipeline.results.figures import save  # matplotlib is slow to import.
+
         try:
-            lines.append(f"Figure:  {figures.save(ds, name, folder)[0]} and .pdf")
+            lines.append(f"Figure:  {save(ds, name, folder, metric, against)[0]} and .pdf")
         except (InputError, OSError) as error:
             warnings.warn(f"{name} was not drawn: {error}", InputWarning, stacklevel=2)
     return lines

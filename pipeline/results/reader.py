@@ -1,125 +1,125 @@
-"""Opening stores: finished ones, partial ones and ones that are being written."""
+"""Opening stores: finished ones, partial ones, damaged ones and ones that are being written."""
 
-import json
 import os
-from collections.abc import Iterable, Mapping
-from typing import Any
+import warnings
+from collections.abc import Iterable
 
 import numpy as np
 import xarray as xr
-import zarr
-from numpy.typing import NDArray
 
-from pipeline.errors import InputError
-from pipeline.results import schema
+from pipeline.errors import InputError, InputWarning
+from pipeline.results import format_one, schema
+from pipeline.results.combining import combined
+from pipeline.results.contents import Contents
+from pipeline.results.labels import with_forgiving_axes
 from pipeline.results.location import Location
-from pipeline.results.schema import DONE, OUTCOMES, VARIABLES, Axes
+from pipeline.results.marks import doubtful_cells, with_marks
+from pipeline.results.root import Root, read_root
+from pipeline.results.schema import DONE, NOT_RUN, TRIAL, VARIABLES
 
 Where = str | os.PathLike[str]
+
+# These describe the files and the runs, and would be untrue of a selection from the dataset.
+_OF_THE_FILES = ("axes", "variables", "checksums", "asked", "mended")
 
 
 def load(store: Where | Iterable[Where], *more: Where) -> xr.Dataset:
     """A study's results in memory, with sorted axes, and NaN for all but the finished trials.
 
+    A store may be zipped, or be a copy made with `to_zarr`. Lost and damaged files are named in a
+    warning, and their trials read as not run.
+
     Several stores, or a pattern such as "results/quick_*.zarr", are stacked along each setting in
     which they differ: `model.noise_var` becomes the dimension `noise_var`, and `seed` `root_seed`.
+    Stores of the same settings are joined, whatever cells and seeds each holds.
 
     Raises:
-        ValueError: if there is no store there, or its format is newer than this release.
+        ValueError: if there is no store there, its format is newer than this release, or two
+            stores disagree about a result.
     """
+    datasets = {str(location): _load_one(location) for location in locations(store, *more)}
+    ds = next(iter(datasets.values())) if len(datasets) == 1 else combined(datasets)
+    return with_forgiving_axes(ds)
+
+
+def locations(store: Where | Iterable[Where], *more: Where) -> list[Location]:
     given = [store] if isinstance(store, str | os.PathLike) else list(store)
-    locations = [found for where in (*given, *more) for found in _matches(Location(where))]
-    if not locations:
+    found = []
+    for location in map(Location, (*given, *more)):
+        if not (matches := location.matches()):
+            raise InputError(f"no store matches {location}")
+        if matches != [location]:  # A pattern also meets the folders of figures, for one.
+            matches = [match for match in matches if match.may_be_store()] or matches
+        found += matches
+    if not found:
         raise InputError("load needs at least one store")
-    datasets = [_load_one(location) for location in locations]
-    return datasets[0] if len(datasets) == 1 else _stack(datasets)
-
-
-def read_array(
-    array: "zarr.Array[Any] | None", name: str, axes: Axes, fixed: Mapping[str, int]
-) -> NDArray[Any]:
-    """An array at the size that `axes` gives it. On disk it can be absent, smaller or larger."""
-    variable = VARIABLES[name]
-    free = tuple(dim for dim in variable.dims if dim not in fixed)
-    shape = schema.shape_of(axes, free)
-    stored = dict(zip(variable.dims, array.shape, strict=True)) if array is not None else {}
-    if array is None or any(position >= stored[dim] for dim, position in fixed.items()):
-        return np.full(shape, variable.fill, variable.dtype)
-    region = {dim: slice(size) for dim, size in zip(free, shape, strict=True)} | dict(fixed)
-    values = np.asarray(array[tuple(region[dim] for dim in variable.dims)])
-    if values.shape == shape:
-        return values
-    padding = [(0, full - size) for full, size in zip(shape, values.shape, strict=True)]
-    return np.pad(values, padding, constant_values=variable.fill)
-
-
-def _matches(location: Location) -> list[Location]:
-    if "*" not in location.text:
-        return [location]
-    paths = sorted(location.fs.glob(location.path))
-    if not paths:
-        raise InputError(f"no store matches {location}")
-    return [Location(path if location.local else f"s3://{path}") for path in paths]
+    return found
 
 
 def _load_one(location: Location) -> xr.Dataset:
-    header = location.header()
-    if header is None:
+    if (root := read_root(location)) is None:
         raise InputError(f"there is no store at {location}")
-    attributes, store = dict(header["attributes"]), location.store(read_only=True)
-    axes = schema.decoded(attributes, "axes")
-    del attributes["axes"]
-    variables, values = schema.variables_of(axes), {}
-    for name in reversed(variables):
-        try:
-            array = zarr.open_array(store, path=name, zarr_format=3, mode="r")
-        except FileNotFoundError:
-            array = None
-        try:
-            values[name] = read_array(array, name, axes, {})
-        except (RuntimeError, ValueError) as error:
-            raise InputError(f"store {location} is damaged in `{name}`: {error}") from None
-    unfinished = values["status"] != DONE
-    for name in OUTCOMES:
-        values[name][unfinished] = np.nan
-    dataset = xr.Dataset(
-        {name: (v.dims, values[name], {"long_name": v.meaning}) for name, v in variables.items()},
+    with location.reading():
+        ds = _read_copy(location) if root.is_copy else _read_store(location, root)
+    if "axes" not in ds.attrs:  # A copy of what `load` gave, which is to come back as it was.
+        return ds
+    records = {"asked": schema.decoded(ds.attrs, "asked", [])}
+    records["mended"] = schema.decoded(ds.attrs, "mended", {})
+    if "status" in ds and ds["status"].dims == TRIAL:
+        if ds.attrs["format_version"] == 1 and not root.is_copy:
+            records = format_one.records(
+                ds.attrs, schema.decoded(ds.attrs, "axes"), ds["status"].values
+            )
+        ds = with_marks(ds, doubtful_cells(ds, **records))
+    ds.attrs = {name: value for name, value in ds.attrs.items() if name not in _OF_THE_FILES}
+    unsorted = [dim for dim, index in ds.indexes.items() if not index.is_monotonic_increasing]
+    return ds.sortby(unsorted) if unsorted else ds
+
+
+def _read_store(location: Location, root: Root) -> xr.Dataset:
+    try:
+        contents = Contents(location.files, root)
+        axes, arrays = contents.axes, contents.arrays
+        values = {name: a.blank(schema.shape_of(axes, a.dims)) for name, a in arrays.items()}
+        contents.survey(into=values)
+        status = values["status"]
+    except (ValueError, KeyError) as error:
+        raise InputError(f"store {location} is damaged in `zarr.json`: {error!r}") from None
+    for region in contents.spoilt["status"]:
+        status[arrays["status"].slices(region, axes)] = NOT_RUN
+    unfinished = status != DONE
+    for array in contents.result("status")[1:]:
+        np.copyto(values[array.name], np.nan, where=unfinished)
+    if contents.damage:
+        remedy = "What that held reads as not run, and the study's command computes it again"
+        if not any(contents.spoilt.values()):
+            remedy = "No result is affected, and the study's command mends it"
+        warnings.warn(f"store {location} {contents.account()}. {remedy}", InputWarning, 2)
+    return xr.Dataset(
+        {n: (a.dims, values[n], {"long_name": a.variable.meaning}) for n, a in arrays.items()},
         {dim: schema.labels_of(axes, dim) for dim in axes},
-        attributes,
+        root.attributes,
     )
-    unsorted = [dim for dim in schema.LABEL_TYPES if axes[dim] != sorted(axes[dim])]
-    return dataset.sortby(unsorted) if unsorted else dataset
 
 
-def _stack(datasets: list[xr.Dataset]) -> xr.Dataset:
-    settings = [_flat_settings(dataset) for dataset in datasets]
-    keys = dict.fromkeys(key for each in settings for key in each)
-    differing = [k for k in keys if len({repr(each[k]) for each in settings if k in each}) > 1]
-    places = [tuple(repr(each.get(key)) for key in differing) for each in settings]
-    if len(set(places)) < len(places):
-        raise InputError(
-            "two of these stores have the same settings, so there is nothing to stack them "
-            "along; load them apart, or extend one store"
-        )
-    placed = []
-    for dataset, each in zip(datasets, settings, strict=True):
-        labels = {}
-        for key in differing:
-            numeric = all(isinstance(other.get(key), int | float) for other in settings)
-            name = "root_seed" if key == "seed" else key.removeprefix("model.").replace(".", "_")
-            labels[name] = [each[key] if numeric else str(each.get(key))]
-        placed.append(dataset.expand_dims(labels))
-    stacked = xr.merge(placed, join="outer", compat="no_conflicts", combine_attrs="drop_conflicts")
-    stacked["status"] = stacked["status"].fillna(schema.NOT_RUN).astype("int8")
-    runs = [run for dataset in datasets for run in schema.decoded(dataset.attrs, "provenance")]
-    return stacked.assign_attrs(provenance=json.dumps(runs)).sortby(list(stacked.indexes))
+def _read_copy(location: Location) -> xr.Dataset:
+    """Through memory, so that no library takes the name for a pattern."""
+    from zarr.buffer import cpu  # zarr is slow to import, and only copies need it.
+    from zarr.storage import MemoryStore
 
-
-def _flat_settings(dataset: xr.Dataset) -> dict[str, Any]:
-    settings = dict(schema.decoded(dataset.attrs, "settings"))
-    settings["numerics_version"] = dataset.attrs["numerics_version"]
-    for label, own in schema.decoded(dataset.attrs, "policies").items():
-        # `ds` and `dsb` share their constants by default, and should not make two dimensions.
-        family = "ds" if label == "dsb" else label
-        settings |= {f"{family}.{key}": value for key, value in own.items()}
-    return settings
+    files, keys = location.files, location.files.keys()
+    store = MemoryStore({key: cpu.Buffer.from_bytes(files.read(key) or b"") for key in keys})
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # About consolidation, and files that are not arrays.
+            ds: xr.Dataset = xr.open_zarr(store, chunks=None).load().drop_encoding()
+    except (RuntimeError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"the copy {location} is damaged: {error}; make it again") from None
+    texts = {name: c.astype(object) for name, c in ds.coords.items() if c.dtype.kind == "T"}
+    ds = ds.assign_coords(texts)
+    if "status" in ds and "loss" in ds and ((ds["status"] == DONE) & ds["loss"].isnull()).any():
+        raise InputError(f"the copy {location} is damaged in `loss`; make it again")
+    known = [name for name in VARIABLES if name in ds]
+    return ds[[*known, *(name for name in ds.data_vars if name not in known)]].assign_coords(
+        ds.coords
+    )

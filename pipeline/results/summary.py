@@ -1,59 +1,49 @@
-"""Means with standard errors, each baseline at its best setting, and paired comparisons."""
+"""Means with standard errors, and each baseline at its best setting."""
 
-import re
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from pipeline.errors import InputError
+from pipeline.policies.catalogue import family_of
+from pipeline.results.lineup import Contender, lineup
+from pipeline.results.marks import marks
+from pipeline.results.measures import (
+    by_trial,
+    chosen_measure,
+    mean_and_error,
+    measures,
+    stored_measures,
+)
 from pipeline.results.schema import DONE, OUTCOMES
-
-BASELINES = ("ds", "dsb", "st", "stb")
 
 
 def summarize(ds: xr.Dataset) -> xr.Dataset:
-    """Means over the finished trials: `risk`, `risk_se`, `loss`, `loss_se`, …, and `trials`."""
-    done = ds["status"] == DONE
-    summary = xr.Dataset(attrs=ds.attrs)
-    for name in OUTCOMES:
-        summary[name], summary[f"{name}_se"] = mean_and_error(ds[name], done)
-    summary["trials"] = done.sum("seed")
-    return summary
+    """Means over the finished trials: `risk`, `risk_se`, `loss`, `loss_se`, …, and `trials`.
+
+    `fdr`, `power` and `fwer` are the means of each trial's share of false discoveries, its share of
+    alternatives found, and whether it raised any false alarm. Users' metrics go by their names.
+
+    A mean is in doubt where any of these is above 0: `failed` and `unfinished` count the trials
+    that it lacks, and `mended` is 1 where some are from before a policy's code was mended.
+    """
+    summary = means(ds, measures(ds))
+    first = [name + suffix for name in OUTCOMES if name in summary for suffix in ("", "_se")]
+    return summary[list(dict.fromkeys([*first, "trials", *summary.data_vars]))]
 
 
-def mean_and_error(
-    values: xr.DataArray, counted: xr.DataArray
-) -> tuple[xr.DataArray, xr.DataArray]:
-    """The mean over the counted seeds and its standard error, NaN where there are too few."""
-
-    def reduce(x: NDArray[Any], use: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-        count, use = use.sum(-1), np.broadcast_to(use, x.shape)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            mean = x.sum(-1, where=use) / count
-            squares = np.square(x - mean[..., None]).sum(-1, where=use)
-            return mean, np.sqrt(squares / (count * (count - 1.0)))
-
-    mean, error = xr.apply_ufunc(
-        reduce,
-        values.compute(),
-        counted.compute(),
-        input_core_dims=[["seed"], ["seed"]],
-        output_core_dims=[[], []],
-        keep_attrs=False,
+def means(ds: xr.Dataset, names: Iterable[str]) -> xr.Dataset:
+    """`summarize`, for these measures alone."""
+    done, found = ds["status"] == DONE, {}
+    for name in names:
+        found[name], found[f"{name}_se"] = mean_and_error(by_trial(ds, name), done)
+    variables = found | {"trials": done.sum("seed")} | dict(marks(ds).data_vars)
+    return xr.Dataset(
+        {name: each.variable for name, each in variables.items()},
+        variables["trials"].coords,
+        ds.attrs,
     )
-    return mean, error
-
-
-def main_metric(ds: xr.Dataset) -> str:
-    """`risk`, which is the less noisy, unless the study is a replay and has none."""
-    return "risk" if ds["risk"].notnull().any() or ds["loss"].isnull().all() else "loss"
-
-
-def family_of(label: str) -> str:
-    match = re.fullmatch(r"(stb?)-[\d.e-]+", label)
-    return match[1] if match else label
 
 
 def contenders(ds: xr.Dataset) -> xr.Dataset:
@@ -61,112 +51,73 @@ def contenders(ds: xr.Dataset) -> xr.Dataset:
 
     A baseline's T and ρ are chosen on the even seeds to score the odd ones, and the reverse, so
     the choice flatters nothing. `setting` and `stages` give the best label and T over all seeds.
+    A sequential policy goes by its label, and its `stages` is NaN.
     """
-    metric, trials = main_metric(ds), ds[[*OUTCOMES, "status"]]
-    ran = (ds["status"] == DONE).any([d for d in ds["status"].dims if d not in ("policy", "T")])
-    cells: dict[str, list[tuple[str, int]]] = {}
-    for row, column in np.argwhere(ran.transpose("policy", "T").values):
-        label, stages = str(ds["policy"].values[row]), int(ds["T"].values[column])
-        family = family_of(label)
-        name = family if family in (*BASELINES, "na") else f"{label}-{stages}"
-        cells.setdefault(name, []).append((label, stages))
-    if not cells:
+    return trials_of(ds, finished_lineup(ds))
+
+
+def finished_lineup(ds: xr.Dataset) -> list[Contender]:
+    stored_measures(ds)
+    if not (found := lineup(ds)):
         raise InputError("the store has no finished trial yet")
-    fixed = [name for name in ("na", *BASELINES) if name in cells]
-    cells = {name: cells[name] for name in (*fixed, *cells)}
-    parts = [_best_of(trials, options, metric) for options in cells.values()]
-    return xr.concat(parts, xr.Variable("policy", np.array(list(cells), object))).assign_attrs(
-        ds.attrs
-    )
+    return found
 
 
-def _best_of(trials: xr.Dataset, options: list[tuple[str, int]], metric: str) -> xr.Dataset:
-    labels, stages = (
-        xr.DataArray(list(column), dims="option") for column in zip(*options, strict=True)
-    )
-    trials = trials.sel(policy=labels, T=stages).drop_vars(["policy", "T"])
-    done, even = trials["status"] == DONE, trials["seed"] % 2 == 0
-
-    def means_on(seeds: xr.DataArray) -> xr.DataArray:
-        return mean_and_error(trials[metric], done & seeds)[0].fillna(np.inf)
-
-    overall = means_on(even | ~even).reduce(np.argmin, "option")
-    # With a single seed there is no other half to choose on.
-    on_even, on_odd = (
-        means.reduce(np.argmin, "option").where(means.min("option") < np.inf, overall)
-        for means in (means_on(even), means_on(~even))
-    )
-    chosen = trials.isel(option=on_odd.where(even, on_even))
-    chosen = chosen.transpose(..., "seed")
-    return chosen.assign(setting=labels.astype(object)[overall], stages=stages[overall])
-
-
-def compare(
-    ds: xr.Dataset,
-    policy: str,
-    baseline: str,
-    *,
-    metric: str | None = None,
-    level: float = 0.95,
-    margin: float = 0.0,
-) -> xr.Dataset:
-    """Compare two policies on the seeds that both have finished, where they met the same truth.
-
-    They are paired at equal T, except that `na` pairs with every T. For other pairs, pass
-    `contenders(ds)` and names such as "optimal-4" and "dsb".
-
-    Returns `difference` (policy − baseline) with `se` and the t-interval `low`, `high`; `ratio`
-    of the means; `pairs`; and `p_worse` and `p_better`, the one-sided p-values that the policy's
-    loss is above or below the baseline's by more than the fraction `margin`, with Holm's
-    correction over all the cells.
-    """
-    from scipy import stats  # Slow to import, and summaries do not need it.
-
-    metric = metric or main_metric(ds)
-    if metric not in OUTCOMES:
-        raise InputError(f"metric must be one of {', '.join(OUTCOMES)}, not {metric!r}")
-    if not 0 < level < 1:
-        raise InputError(f"level must be between 0 and 1, not {level}")
-    first, second = (_finished(ds, label, metric) for label in (policy, baseline))
-    first, second = xr.broadcast(first, second)
-    paired = first.notnull() & second.notnull()
-    pairs = paired.sum("seed")
-    freedom = np.maximum(pairs.values - 1, 1)
-
-    def p_value(excess: xr.DataArray) -> xr.DataArray:
-        mean, error = mean_and_error(excess, paired)
-        t = (mean / error).where((mean != 0) | (error != 0), -np.inf)
-        return t.copy(data=holm(stats.t.sf(t.values, freedom)))
-
-    difference, error = mean_and_error(first - second, paired)
-    half_width = error * stats.t.ppf(0.5 + level / 2, freedom)
+def trials_of(ds: xr.Dataset, chosen: Sequence[Contender]) -> xr.Dataset:
+    trials = ds[[*stored_measures(ds), "status"]].transpose("policy", "T", ..., "seed")
+    rows, columns = ({x: i for i, x in enumerate(ds[d].values.tolist())} for d in ("policy", "T"))
+    rest = trials["status"].isel(policy=0, T=0, drop=True)
+    doubts = marks(trials).transpose("policy", "T", ...)
+    loss, done = trials[chosen_measure(ds, None)].values, trials["status"].values == DONE
+    even = ds["seed"].values % 2 == 0
+    parts: dict[str, list[np.ndarray]] = {}
+    for each in chosen:
+        row = np.array([rows[label] for label, _ in each.options])
+        column = np.array([columns[stages] for _, stages in each.options])
+        pick, best = _best_options(loss[row, column], done[row, column], even)
+        at = row[pick], column[pick], *np.indices(pick.shape, sparse=True)
+        found = {str(name): variable.values[at] for name, variable in trials.data_vars.items()}
+        found["setting"] = np.array([label for label, _ in each.options], object)[best]
+        found["stages"] = np.array([np.nan if each.sequential else T for _, T in each.options])[
+            best
+        ]
+        # A baseline's best is in doubt if any of its settings is, even one with no finished trial.
+        kin = [i for label, i in rows.items() if family_of(label) == each.family]
+        for name, counts in doubts.data_vars.items():
+            total = (
+                counts.values[kin].sum((0, 1)) if each.at_best else counts.values[row[0], column[0]]
+            )
+            found[str(name)] = np.minimum(total, 1) if name == "mended" else total
+        for name, values in found.items():
+            parts.setdefault(name, []).append(values)
+    dims = ("policy", *rest.dims)
     return xr.Dataset(
         {
-            "difference": difference,
-            "se": error,
-            "low": difference - half_width,
-            "high": difference + half_width,
-            "ratio": mean_and_error(first, paired)[0] / mean_and_error(second, paired)[0],
-            "pairs": pairs,
-            "p_worse": p_value(first - (1 + margin) * second),
-            "p_better": p_value((1 - margin) * second - first),
+            name: (
+                dims[: np.ndim(values[0]) + 1],
+                np.array(values),
+                ds[name].attrs if name in ds else {},
+            )
+            for name, values in parts.items()
         },
-        attrs={"policy": policy, "baseline": baseline, "metric": metric, "level": level},
+        rest.coords,
+        ds.attrs,
+    ).assign_coords(policy=np.array([each.name for each in chosen], object))
+
+
+def _best_options(
+    loss: np.ndarray, done: np.ndarray, even: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """From losses by [option, …, seed]: the option that scores each seed, and the best over all."""
+
+    def means_on(seeds: np.ndarray) -> np.ndarray:
+        count = (done & seeds).sum(-1)
+        return np.where(count > 0, loss.sum(-1, where=done & seeds) / np.maximum(count, 1), np.inf)
+
+    overall = means_on(even | ~even).argmin(0)
+    # With a single seed there is no other half to choose on.
+    on_even, on_odd = (
+        np.where(means.min(0) < np.inf, means.argmin(0), overall)[..., None]
+        for means in (means_on(even), means_on(~even))
     )
-
-
-def holm(p_values: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Holm's step-down adjustment, over the entries that are not NaN."""
-    flat = np.ravel(p_values).copy()
-    order = np.argsort(flat)[: np.count_nonzero(~np.isnan(flat))]
-    flat[order] = np.minimum(np.maximum.accumulate(flat[order] * np.arange(order.size, 0, -1)), 1)
-    return flat.reshape(np.shape(p_values))
-
-
-def _finished(ds: xr.Dataset, label: str, metric: str) -> xr.DataArray:
-    if label not in ds["policy"].values:
-        raise InputError(
-            f"there is no policy {label!r}; there are {', '.join(ds['policy'].values)}"
-        )
-    values = ds[metric].where(ds["status"] == DONE).sel(policy=label, drop=True)
-    return values.sel(T=1, drop=True) if label == "na" and "T" in values.dims else values
+    return np.where(even, on_odd, on_even), overall

@@ -6,74 +6,108 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pipeline.results.summary import BASELINES, contenders, main_metric, summarize
+from pipeline.errors import InputError
+from pipeline.results import marks
+from pipeline.results.grid import grid_of, with_site_axes
+from pipeline.results.lineup import is_sequential
+from pipeline.results.schema import MARKS, TRIAL
+from pipeline.results.summary import contenders, summarize
 from pipeline.terminal import aligned
 
 _WIDTH = 100
+_PREPARED = {"beta": ["beta"], "bound": ["bound", "bound_error", "bound_limit"]}
 
 
 def tidy(ds: xr.Dataset, name: str) -> pd.DataFrame:
     """The table "summary", "best", "beta" or "bound": a row for each cell that has a result."""
-    if name == "beta":
-        return ds[["beta"]].to_dataframe(["p0", "B", "T", "stage"]).dropna().reset_index()
-    if name == "bound":
-        bounds = ds[["bound", "bound_error", "bound_limit"]].to_dataframe(["p0", "B", "T"])
-        return bounds.dropna(subset="bound").reset_index()
-    if name == "best":
-        best = contenders(ds)
-        summary = summarize(best).merge(best[["setting", "stages"]])
-    else:
-        summary = summarize(ds)
+    ds = with_site_axes(ds)
+    if name in _PREPARED:
+        if not set(_PREPARED[name]) <= set(ds.data_vars):
+            raise InputError(f"this copy has no {name}; give the store that it was made from")
+        frame = ds[_PREPARED[name]].to_dataframe(ds[name].dims)
+        return frame.dropna(subset=name).reset_index()
+    trials = contenders(ds) if name == "best" else ds
+    summary = summarize(trials)
     frame = summary.to_dataframe(list(summary["trials"].dims))
-    return frame[frame["trials"] > 0].reset_index()
+    if name == "best":
+        chosen = trials[["setting", "stages"]].to_dataframe(list(summary["trials"].dims))
+        after = list(frame.columns).index("trials")
+        frame.insert(after + 1, "setting", chosen["setting"])
+        frame.insert(after + 2, "stages", chosen["stages"].astype("Int64"))
+    frame = frame[frame["trials"] > 0].reset_index()
+    labels = frame["setting" if name == "best" else "policy"]
+    sequential = [label for label in labels.unique() if is_sequential(ds, label)]
+    return frame.assign(sequential=labels.isin(sequential))
 
 
-def readable(ds: xr.Dataset, most_rows: int | None = None) -> str:
-    """Each contender's mean loss ± its standard error, a row a (p0, B), thinned to `most_rows`."""
-    metric, best = main_metric(ds), summarize(contenders(ds))
-    notes = [f"{'Expected' if metric == 'risk' else 'Counted'} loss ± standard error"]
-    if set(BASELINES) & set(best["policy"].values):
-        notes.append("baselines at their best T and ρ")
-    budgets = best.sizes["B"]
-    fit = budgets if most_rows is None else max(most_rows // best.sizes["p0"], 1)
-    if fit < budgets:
-        best = best.isel(B=np.unique(np.linspace(0, budgets - 1, fit).round().astype(int)))
-        notes.append(f"{fit} of {budgets} budgets")
-    best = best.stack(site=("p0", "B"))
-    best = best.isel(site=(best["trials"] > 0).any("policy").values)
-    sites = [("p0", "B"), *((f"{p0:.4g}", f"{budget:g}") for p0, budget in best["site"].values)]
+def listed(frame: pd.DataFrame) -> str:
+    """A tidy table for the terminal, without the columns that hold nothing."""
+    if frame.empty:
+        return "No rows"
+    notes = []
+    if "sequential" in frame:
+        stages = "T" if "T" in frame else "stages"
+        frame = frame.assign(
+            **{stages: frame[stages].astype(object).mask(frame["sequential"], "seq.")}
+        )
+        notes = marks.footnotes([name for name in MARKS if frame[name].any()], signed=False)
+        later = frame.columns[list(frame.columns).index("trials") + 1 :]
+        empty = [n for n in later if (not frame[n].any() if n in MARKS else frame[n].isna().all())]
+        frame = frame.drop(columns=["sequential", *empty])
+    return "\n".join([frame.to_string(index=False, float_format="{:.5g}".format), *notes])
 
-    blocks: list[list[list[str]]] = [[]]
-    for name in best["policy"].values:
-        means, errors = (best[field].sel(policy=name).values for field in (metric, f"{metric}_se"))
-        column = [
-            name,
-            *_aligned_on_sign([with_error(*pair) for pair in zip(means, errors, strict=True)]),
-        ]
-        if 14 + sum(2 + max(map(len, each)) for each in (*blocks[-1], column)) > _WIDTH:
-            blocks.append([])
+
+def readable(ds: xr.Dataset, most_rows: int | None = None, metric: str | None = None) -> str:
+    """Each contender's mean ± its standard error, a row a site, thinned to `most_rows`."""
+    grid = grid_of(ds, metric)
+    caption, rows = grid.caption(), grid.rows()
+    budgets = np.unique(rows["B"])
+    if most_rows is not None and rows.sizes["row"] > most_rows and budgets.size > 1:
+        fit = max(most_rows * budgets.size // rows.sizes["row"], 1)
+        shown = budgets[np.linspace(0, budgets.size - 1, fit).round().astype(int)]
+        rows = rows.isel(row=np.isin(rows["B"], shown))
+        caption += f"; {fit} of {budgets.size} budgets"
+    sites = [[grid.key_of(d), *(label_text(d, x) for x in rows[d].values)] for d in grid.dims]
+
+    blocks: list[list[list[str]]] = [list(sites)]
+    cells = (rows["mean"].values.T, rows["error"].values.T, marks.signs(rows).values.T)
+    for contender, means, errors, signs in zip(grid.contenders, *cells, strict=True):
+        texts = [with_error(*pair) for pair in zip(means, errors, strict=True)]
+        column = [" ".join(contender.heading.split()), *_aligned_on_sign(texts, signs)]
+        width = sum(2 + max(map(len, each)) for each in (*blocks[-1], column))
+        if width > _WIDTH and len(blocks[-1]) > len(sites):
+            blocks.append(list(sites))
         blocks[-1].append(column)
-    tables = (
-        aligned([[*site, *cells] for site, *cells in zip(sites, *block, strict=True)], left=0)
-        for block in blocks
-        if block
-    )
-    return "; ".join(notes) + "\n\n" + "\n\n".join(tables)
+    tables = [aligned(list(zip(*block, strict=True)), left=0) for block in blocks]
+    notes = marks.footnotes(grid.marked())
+    if any(each.sequential for each in grid.contenders):
+        notes.append("seq.: looks after every unit, and has no fixed number of stages")
+    return "\n\n".join(filter(None, [caption, *tables, "\n".join(notes)]))
+
+
+def label_text(dim: str, label: object) -> str:
+    if isinstance(label, float):
+        return f"{label:.4g}" if dim == "p0" else f"{label:g}" if dim in TRIAL else f"{label:.8g}"
+    return str(label)
 
 
 def with_error(mean: float, error: float) -> str:
     """The mean, to the digits that its standard error supports."""
     if math.isnan(mean):
         return "-"
-    if not error > 1e-9 * abs(mean):
+    if not math.isfinite(error) or error <= 1e-9 * abs(mean):
         return f"{mean:.5g}"
-    if abs(mean) < 1e-4:
-        return f"{mean:.2e} ± {error:.0e}"
-    decimals = max(-math.floor(math.log10(error / 2.5)), 0)
-    return f"{mean:.{decimals}f} ± {error:.{decimals}f}"
+    place = math.floor(math.log10(error / 2.5))  # Two digits of an error below 2.5, else one.
+    size = max(abs(mean), error)
+    if not 1e-4 <= size < 1e9:
+        power = math.floor(math.log10(size))
+        mean, error = mean / 10.0**power, error / 10.0**power
+        return f"{mean:.{power - place}f}e{power} ± {error:.{power - place}f}e{power}"
+    return " ± ".join(f"{round(x, -place) + 0.0:.{max(-place, 0)}f}" for x in (mean, error))
 
 
-def _aligned_on_sign(cells: list[str]) -> list[str]:
+def _aligned_on_sign(cells: list[str], signs: list[str]) -> list[str]:
     parts = [cell.partition(" ±") for cell in cells]
-    width = max(len(sign + error) for _, sign, error in parts)
-    return [mean + (sign + error).ljust(width) for mean, sign, error in parts]
+    tails = [plus + error + sign for (_, plus, error), sign in zip(parts, signs, strict=True)]
+    width = max(map(len, tails))
+    return [mean + tail.ljust(width) for (mean, _, _), tail in zip(parts, tails, strict=True)]

@@ -1,210 +1,308 @@
 """Writing a store so that it survives being cut off at any moment.
 
-Every file is replaced whole. The root's `axes` attribute says what the store holds, and is written
-before any array grows to match it. Labels are only ever appended. A result's marker is written
-after the result. So whatever is on disk reads as a smaller, correct study.
+Every file is replaced whole, and is on disk before anything that vouches for it. The root's `axes`
+says what the store holds, and is written before any array grows to match it. Labels are only ever
+appended. A result's marker is written after the result, and the ledger after both. So whatever is
+on disk reads as a smaller, correct study.
 """
 
 import json
-import math
+import threading
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import zarr
 from numpy.typing import ArrayLike, NDArray
 
-from pipeline.errors import InputError, StudyError
-from pipeline.results import schema
+from pipeline.errors import InputError, InputWarning, StudyError
+from pipeline.results import format_one, marks, schema
+from pipeline.results.arrays import Array
+from pipeline.results.contents import Contents
+from pipeline.results.files import Folder
 from pipeline.results.location import Location
 from pipeline.results.lock import exclusive
-from pipeline.results.reader import read_array
-from pipeline.results.schema import DONE, FAILED, OUTCOMES, TRIAL, VARIABLES, Axes
+from pipeline.results.root import Root, read_root, with_checksums, write_ledger, write_root
+from pipeline.results.schema import DONE, FAILED, FORMAT_VERSION, TRIAL, Axes, Variable
+from pipeline.results.updates import Changes, Update, apply, by_chunk, by_marker, clear
 
 Site = tuple[float, float]  # (p0, B)
 
-_TRIALS_A_CHUNK = 49_152
-
 
 class Writer:
-    """The only writer of one store. Results wait in memory until `flush`."""
+    """The only writer of one store. Results wait in memory until `flush`.
+
+    One thread may flush while another adds and reads.
+    """
 
     def __init__(self, location: Location, confirm_lock: Callable[[], None]) -> None:
         self.location, self._confirm_lock = location, confirm_lock
-        header = location.header(any_version=True) or {}
-        self.attributes: dict[str, Any] = header.get("attributes", {})
-        self.settled = bool(header.get("consolidated_metadata"))
-        self._store = location.store()
-        self._arrays: dict[str, zarr.Array[Any]] = {}
-        self._pending: dict[tuple[str, Site], list[tuple[tuple[Any, ...], Any]]] = defaultdict(list)
+        self._pending: dict[Site, list[Update]] = defaultdict(list)
+        self._pending_lock, self._files_lock = threading.Lock(), threading.RLock()
+        root = read_root(location, any_version=True) or Root()
+        self.attributes = root.attributes
+        if self.attributes.get("format_version", 0) > FORMAT_VERSION:
+            root = Root()  # It can only be erased.
+        with location.reading():
+            self._contents = Contents(location.files, root)
+            self._contents.survey()
+        self._in_ledger = len(root.written or ())
+        self.settled = bool(root.consolidated) and not self._contents.damage
 
     @property
     def axes(self) -> Axes:
-        return dict(schema.decoded(self.attributes, "axes")) if self.attributes else {}
+        return self._contents.axes
+
+    @property
+    def variables(self) -> dict[str, Variable]:
+        return {name: array.variable for name, array in self._contents.arrays.items()}
 
     def describe(self, **attributes: Any) -> None:
-        """Replace root attributes, in one write."""
-        self._confirm_lock()
-        self.attributes |= {"format": schema.FORMAT, "format_version": schema.FORMAT_VERSION}
-        for name, value in attributes.items():
-            self.attributes[name] = value if isinstance(value, int) else json.dumps(value)
-        self.settled = False
+        """Replace root attributes, in one write. A store of format 1 gains what it lacks."""
         with self._writing():
-            if self.location.header(any_version=True) is None:
-                zarr.create_group(self._store, attributes=self.attributes, zarr_format=3)
-            else:
-                zarr.open_group(self._store, use_consolidated=False).attrs.put(self.attributes)
+            contents = self._contents
+            if self.attributes.get("format_version") == 1:
+                attributes = self._of_format_one() | attributes
+                self._mend()  # Only format 1's own checks can see some of its damage.
+            axes = attributes.get("axes", self.axes)
+            contents.arrays = contents.arrays | self._new_arrays(schema.variables_of(axes), axes)
+            attributes["variables"] = {name: a.record() for name, a in contents.arrays.items()}
+            texts = {k: json.dumps(v) for k, v in attributes.items() if not isinstance(v, int)}
+            formats = {"format": schema.FORMAT, "format_version": FORMAT_VERSION}
+            self.attributes = with_checksums(self.attributes | formats | attributes | texts, texts)
+            contents.axes = schema.decoded(self.attributes, "axes")
+            self._write_root()
 
-    def declare(self, variables: Mapping[str, schema.Variable]) -> None:
-        """Make room for variables that policies keep, beyond those of the format."""
-        if set(variables) - set(VARIABLES):
-            raise NotImplementedError
+    def declare(self, variables: Mapping[str, Variable]) -> None:
+        """Make room for metrics and for what policies keep. The format's own are there already."""
+        contents = self._contents
+        further = {name: v for name, v in variables.items() if name not in schema.VARIABLES}
+        for name, variable in further.items():
+            schema.check_name(name, "a stored value")
+            if (stored := self.variables.get(name, variable)) != variable:
+                raise InputError(
+                    f"store {self.location} already has a `{name}`, by {', '.join(stored.dims)}: "
+                    f"{stored.meaning}. Rename the new one, or overwrite the old"
+                )
+        if new := self._new_arrays(further, self.axes):
+            contents.arrays = contents.arrays | new
+            self.describe()
 
     def fit_arrays(self) -> None:
-        """Create or grow the arrays to match `axes`, and clear up after a killed writer."""
-        axes = self.axes
+        """Make the arrays match `axes`, mend any damage, and clear up after a killed writer."""
+        contents = self._contents
         with self._writing():
-            if self.location.local:
-                for leftover in Path(self.location.path).rglob("*.partial"):
-                    leftover.unlink()
-            for dim in axes:
-                labels = schema.labels_of(axes, dim)
-                dtype = str if labels.dtype == object else labels.dtype
-                self._fit(dim, (dim,), dtype=dtype, chunks=(65_536 if dim == "seed" else 1024,))[
-                    :
-                ] = labels
-            for name, variable in schema.variables_of(axes).items():
-                self._arrays[name] = self._fit(
-                    name,
-                    variable.dims,
-                    dtype=variable.dtype,
-                    fill_value=variable.fill,
-                    chunks=_chunks(axes, variable.dims),
-                    attributes={"long_name": variable.meaning},
-                )
+            if isinstance(contents.files, Folder):
+                contents.files.clear_partial_files()
+            self._mend()
+            apply(contents, {chunk: [] for chunk in contents.unchecked})  # They gain checksums.
+            contents.unchecked.clear()
+            contents.files.write(contents.stale_files())
+
+    def expect(
+        self,
+        cells: Iterable[tuple[str, int]],
+        p0: Iterable[float],
+        budgets: Iterable[float],
+        seeds: int,
+        precision: float | None,
+    ) -> None:
+        """Record what a run asks for, so that what it leaves undone shows as unfinished."""
+        request = {"cells": [list(cell) for cell in cells], "p0": list(p0), "B": list(budgets)}
+        earlier = schema.decoded(self.attributes, "asked", [])
+        others = [each for each in earlier if each != each | request]
+        self.describe(asked=[*others, request | {"seeds": seeds, "precision": precision}])
+
+    def mark_mended(self, label: str) -> None:
+        """Record that this policy's finished trials are from code that has since changed."""
+        done = self.read("status")[self.axes["policy"].index(label)] == DONE
+        kept = {label: marks.cells_of(done.any(-1), self.axes)}
+        self.describe(mended=schema.decoded(self.attributes, "mended", {}) | kept)
 
     def read(self, name: str, site: Site | None = None) -> NDArray[Any]:
-        """A stored variable, whole or at one site, in the order of `axes`."""
-        fixed = {} if site is None else self._position(site)
-        return read_array(self._arrays.get(name) or self._open(name), name, self.axes, fixed)
+        """A variable, whole or at one site, in the order of `axes`, with what awaits a flush."""
+        contents, fixed = self._contents, self._position(site) if site else {}
+        array = contents.arrays[name]
+        # Taken before the files are read, as a flush lets go of an update once it is in them.
+        with self._pending_lock:
+            waiting = [u for at in ([site] if site else self._pending) for u in self._pending[at]]
+        region = {dim: slice(i, i + 1) for dim, i in fixed.items()}
+        with self._reporting("read"):
+            values = contents.read(array, region)
+        start = np.array([fixed.get(dim, 0) for dim in array.dims])
+        for spoilt in list(contents.spoilt.get(array.variable.marker or name, ())):
+            spans = zip(array.slices(spoilt, self.axes), start, strict=True)
+            shifted = (slice(max(s.start - i, 0), max(s.stop - i, 0)) for s, i in spans)
+            values[tuple(shifted)] = array.fill
+        for update in waiting:
+            if name in update.values:
+                values[tuple(update.places - start[:, None])] = update.values[name]
+        return values.squeeze(tuple(array.dims.index(dim) for dim in fixed))
 
     def add_trials(
         self,
         site: Site,
         cells: Sequence[tuple[str, int]],
         seeds: Sequence[int],
-        values: NDArray[np.float64],
+        values: Mapping[str, ArrayLike],
     ) -> None:
-        """Outcomes by [cell, seed, field], a cell being (policy, T). NaN marks a failed trial."""
-        axes = self.axes
-        policies = np.array([[axes["policy"].index(label)] for label, _ in cells])
-        stages = np.array([[axes["T"].index(stages)] for _, stages in cells])
-        index = (policies, stages, np.asarray(seeds))
-        for field, name in enumerate(OUTCOMES):
-            self._pending[name, site].append((index, values[..., field]))
-        failed = np.isnan(values[..., OUTCOMES.index("loss")])
-        self._pending["status", site].append((index, np.where(failed, FAILED, DONE)))
+        """Each variable by [cell, seed], a cell being (policy, T). NaN in `loss` is a failure."""
+        axes, shape = self.axes, (len(cells), len(seeds))
+        places = np.empty((len(TRIAL), *shape), np.int64)
+        places[0] = [[axes["policy"].index(label)] for label, _ in cells]
+        places[1], places[2] = self._position(site).values()
+        places[3] = [[axes["T"].index(stages)] for _, stages in cells]
+        places[4] = seeds
+        flat = {name: np.array(each, float).reshape(shape).ravel() for name, each in values.items()}
+        flat["status"] = np.where(np.isnan(flat["loss"]), FAILED, DONE)
+        self._queue(site, [Update(places.reshape(len(TRIAL), -1), flat)])
 
     def add(self, site: Site, stages: int | None, **variables: ArrayLike) -> None:
         """Values for one site and T. A short one fills the start of its remaining axes."""
+        leading = list(self._position(site).values())
+        leading += [] if stages is None else [self.axes["T"].index(stages)]
+        updates = []
         for name, value in variables.items():
-            leading = () if stages is None else (self.axes["T"].index(stages),)
-            index = (*leading, *(slice(size) for size in np.shape(value)))
-            self._pending[name, site].append((index, value))
+            block = np.array(value, ndmin=np.ndim(value) + len(leading))
+            places = np.indices(block.shape).reshape(block.ndim, block.size)
+            places[: len(leading)] = np.array(leading)[:, None]
+            updates.append(Update(places, {name: block.ravel()}))
+        self._queue(site, updates)
 
     def flush(self) -> None:
-        if not self._pending:
-            return
-        self._confirm_lock()
-        order = list(VARIABLES)
-        pending, self._pending = self._pending, defaultdict(list)
-        with self._writing():
-            for name, site in sorted(pending, key=lambda key: (key[1], order.index(key[0]))):
-                self._write(name, site, pending[name, site])
+        with self._files_lock:
+            with self._pending_lock:
+                taken = {site: list(updates) for site, updates in self._pending.items() if updates}
+            if not taken:
+                return
+            changes: Changes = defaultdict(list)
+            for updates in taken.values():
+                for chunk, more in by_chunk(updates, self._contents.arrays).items():
+                    changes[chunk] += more
+            with self._writing():
+                for phase in by_marker(changes):
+                    apply(self._contents, phase)
+                    if self._contents.damage:
+                        account = self._contents.account()
+                        raise StudyError(f"store {self.location} {account}; run the command again")
+                if len(self._contents.written) != self._in_ledger:
+                    self._write_ledger()
+            with self._pending_lock:
+                for site, updates in taken.items():
+                    del self._pending[site][: len(updates)]
 
-    def forget(self, policies: Sequence[str]) -> None:
-        """Erase these policies' trials and the variables that they own, markers first."""
+    def forget(self, policies: Sequence[str], metrics: Sequence[str] = ()) -> None:
+        """Erase these policies' trials and the variables that they own, and these metrics."""
+        contents = self._contents
         rows = [i for i, label in enumerate(self.axes["policy"]) if label in policies]
+        trials = [(a, {"policy": slice(i, i + 1)}) for a in contents.result("status") for i in rows]
+        gone = [n for n, v in self.variables.items() if n in metrics or v.owner in policies]
         with self._writing():
-            for name, array in reversed(self._arrays.items()):
-                if VARIABLES[name].dims == TRIAL:
-                    for row in rows:
-                        array[row] = VARIABLES[name].fill
-                elif VARIABLES[name].owner in policies:
-                    array[...] = VARIABLES[name].fill
+            clear(contents, [*trials, *((contents.arrays[name], {}) for name in gone)])
+            dropped = set(gone) - set(schema.VARIABLES)
+            contents.arrays = {n: a for n, a in contents.arrays.items() if n not in dropped}
+            contents.written = {k for k in contents.written if k.partition("/")[0] not in dropped}
+            asked = schema.decoded(self.attributes, "asked", [])
+            mended = schema.decoded(self.attributes, "mended", {})
+            self.describe(
+                asked=marks.without(asked, policies),
+                mended={label: kept for label, kept in mended.items() if label not in policies},
+            )
+            for name in dropped:
+                contents.files.remove(name)
 
     def erase(self) -> None:
         """Remove everything but the root, markers first, which leaves an empty study."""
+        old, files = self._contents, self.location.files
         with self._writing():
-            present = self.location.entries()
-            for name in dict.fromkeys([*reversed(VARIABLES), *present]):
-                if name in present and name in (*VARIABLES, *schema.LABEL_TYPES, *schema.COUNTED):
-                    self.location.fs.rm(f"{self.location.path}/{name}", recursive=True)
+            self._contents = Contents(files, Root())
+            if self.attributes:
+                self._write_root()
+            axes = schema.decoded(self.attributes, "axes", {})
+            names = dict.fromkeys([*old.markers(), *old.arrays, *reversed(schema.VARIABLES), *axes])
+            for name in filter(set(self.location.entries()).__contains__, names):
+                files.remove(name)
         self.attributes = {}
 
     def settle(self) -> None:
         """Consolidate the metadata, which lets plain xarray open the store without a warning."""
-        with self._writing(), warnings.catch_warnings():
-            # zarr warns that consolidation is not yet in its specification, and about the lock.
-            warnings.simplefilter("ignore", UserWarning)
-            zarr.consolidate_metadata(self._store)
+        with self._writing():
+            write_root(self.location.files, self.attributes, self._contents.descriptions())
         self.settled = True
 
     def _position(self, site: Site) -> dict[str, int]:
-        axes = self.axes
-        return {"p0": axes["p0"].index(site[0]), "B": axes["B"].index(site[1])}
+        return {"p0": self.axes["p0"].index(site[0]), "B": self.axes["B"].index(site[1])}
 
-    def _write(self, name: str, site: Site, updates: list[tuple[tuple[Any, ...], Any]]) -> None:
-        dims = VARIABLES[name].dims
-        region: dict[str, Any] = self._position(site)
-        if dims == TRIAL:
-            first = min(int(index[-1].min()) for index, _ in updates)
-            region["seed"] = slice(first, max(int(index[-1].max()) for index, _ in updates) + 1)
-            updates = [((*index[:-1], index[-1] - first), value) for index, value in updates]
-        selection = tuple(region.get(dim, slice(None)) for dim in dims)
-        block = np.array(self._arrays[name][selection])
-        for index, value in updates:
-            block[index] = value
-        self._arrays[name][selection] = block
+    def _queue(self, site: Site, updates: list[Update]) -> None:
+        if unknown := {name for u in updates for name in u.values} - self._contents.arrays.keys():
+            raise KeyError(f"{', '.join(sorted(unknown))} was not declared to the store")
+        with self._pending_lock:
+            self._pending[site] += updates
 
-    def _open(self, name: str) -> "zarr.Array[Any] | None":
-        try:
-            return zarr.open_array(self._store, path=name, zarr_format=3, mode="r+")
-        except FileNotFoundError:
-            return None
-
-    def _fit(self, name: str, dims: tuple[str, ...], **creation: Any) -> "zarr.Array[Any]":
-        shape, array = schema.shape_of(self.axes, dims), self._open(name)
-        if array is None:
-            return zarr.create_array(
-                self._store,
-                name=name,
-                shape=shape,
-                dimension_names=dims,
-                overwrite=True,
-                **creation,
+    def _new_arrays(self, variables: Mapping[str, Variable], axes: Axes) -> dict[str, Array]:
+        arrays = self._contents.arrays
+        new = {n: Array.new(n, v, axes) for n, v in variables.items() if n not in arrays}
+        if len({name.lower() for name in (*arrays, *new)}) < len(arrays) + len(new):
+            raise InputError(
+                f"two of the names {', '.join([*arrays, *new])} differ only in case, which some "
+                "file systems ignore; rename one"
             )
-        if array.shape != shape:
-            array.resize(shape)
-        return array
+        for name, array in new.items():
+            if array.dims == TRIAL and "status" in arrays:
+                new[name] = Array(name, array.variable, arrays["status"].chunks)
+        return new
+
+    def _of_format_one(self) -> dict[str, Any]:
+        return format_one.records(self.attributes, self.axes, self.read("status"))
+
+    def _mend(self) -> None:
+        contents = self._contents
+        if contents.damage:
+            message = f"store {self.location} {contents.account()}; what that held is made anew"
+            warnings.warn(message, InputWarning, stacklevel=2)
+            spoilt = [(m, region) for m, regions in contents.spoilt.items() for region in regions]
+            clear(
+                contents, [(array, region) for m, region in spoilt for array in contents.result(m)]
+            )
+            contents.damage.clear()
+            contents.spoilt.clear()
+
+    def _write_ledger(self) -> None:
+        write_ledger(self.location.files, self.attributes, self._contents.written)
+        self._in_ledger = len(self._contents.written)
+
+    def _write_root(self) -> None:
+        self.settled = False
+        self._write_ledger()
+        write_root(self.location.files, self.attributes)
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
+        with self._files_lock, self._reporting("write to"):
+            self._confirm_lock()
+            yield
+
+    @contextmanager
+    def _reporting(self, verb: str) -> Iterator[None]:
         try:
             yield
         except OSError as error:
             raise StudyError(
-                f"cannot write to store {self.location}: {error.strerror or error}. "
+                f"cannot {verb} store {self.location}: {error.strerror or error}. "
                 "What it holds is safe; mend the cause and run the same command again"
             ) from None
 
 
 @contextmanager
-def open_writer(location: Location) -> Iterator[Writer]:
+def open_writer(location: Location, overwrite: bool = False) -> Iterator[Writer]:
+    """Refuses, untouched, a stranger's folder, a copy, and a newer format unless overwriting."""
+    if (root := read_root(location, any_version=overwrite)) and root.is_copy:
+        raise InputError(
+            f"{location} is a copy that xarray made, which opens but cannot grow; extend the "
+            "original, or choose another store"
+        )
     with ExitStack() as stack:
         try:
             confirm_lock = stack.enter_context(exclusive(location))
@@ -214,11 +312,3 @@ def open_writer(location: Location) -> Iterator[Writer]:
                 "choose another store"
             ) from None
         yield Writer(location, confirm_lock)
-
-
-def _chunks(axes: Mapping[str, Any], dims: tuple[str, ...]) -> tuple[int, ...]:
-    """A chunk of trials holds one site, so a site's results never rewrite another's."""
-    if dims != TRIAL:
-        return tuple(4 if dim in ("p0", "fold") else 16 for dim in dims)
-    cells = max(len(axes["policy"]), 4), max(len(axes["T"]), 4)
-    return cells[0], 1, 1, cells[1], max(_TRIALS_A_CHUNK // math.prod(cells), 256)

@@ -29,10 +29,13 @@ DISTRIBUTION = "adaptive-sensing-pipeline"
 _PACKAGES = (DISTRIBUTION, "numpy", "numba", "scipy", "dask", "distributed", "xarray", "zarr")
 
 
-def admit(study: Study, setup: Setup, writer: Writer) -> None:
-    """Raise InputError, having changed nothing, if the study does not match the store."""
+def admit(study: Study, setup: Setup, writer: Writer) -> list[str]:
+    """Raise InputError, having changed nothing, if the study does not match the store.
+
+    Returns the policies that are mended: their code has changed, and their trials are kept.
+    """
     if not writer.attributes or study.overwrite is True:
-        return
+        return []
     remedy = "choose another store, or pass overwrite=true to start this one afresh"
     made_with = writer.attributes["numerics_version"]
     if made_with != NUMERICS_VERSION:
@@ -51,20 +54,20 @@ def admit(study: Study, setup: Setup, writer: Writer) -> None:
             f"{MOST_STORED_TRIALS:,}; lower seeds, or choose another store"
         )
     stored = schema.decoded(writer.attributes, "policies")
-    for policy in study.policies:
-        if policy.label in stored and policy.label not in (study.overwrite or ()):
-            _admit_policy(policy, stored[policy.label], writer)
+    kept = (p for p in study.policies if p.label in stored.keys() - set(study.overwrite or ()))
+    return [policy.label for policy in kept if _admit_policy(policy, stored[policy.label], writer)]
 
 
-def _admit_policy(policy: PolicySpec, stored: Mapping[str, Any], writer: Writer) -> None:
+def _admit_policy(policy: PolicySpec, stored: Mapping[str, Any], writer: Writer) -> bool:
+    """Whether it is admitted as mended."""
     changes = _changes(stored, policy.settings, f"policy.{policy.label}.")
     if not changes:
-        return
+        return False
     redo = f"'overwrite=[{policy.label}]'"
     if "code" in policy.settings:
         status = writer.read("status")[writer.axes["policy"].index(policy.label)]
         if not (status == DONE).any():
-            return
+            return False
         only_code = {**stored, "code": None} == {**policy.settings, "code": None}
         if only_code and (status == FAILED).any():  # This is the mend that its failure asked for.
             message = (
@@ -72,7 +75,7 @@ def _admit_policy(policy: PolicySpec, stored: Mapping[str, Any], writer: Writer)
                 f"kept; if the change affects them too, pass {redo}"
             )
             warnings.warn(message, InputWarning, stacklevel=2)
-            return
+            return True
     raise InputError(
         f"store {writer.location} was made with {changes}; choose another store, "
         f"or pass {redo} to erase that policy's trials alone"
@@ -125,6 +128,8 @@ def begin(study: Study, setup: Setup, writer: Writer) -> None:
         config=study.config,
         provenance=[*runs, _provenance(study)],
     )
+    cells = [(arm.label, arm.stages) for arm in setup.arms]
+    writer.expect(cells, setup.folds, study.B, study.seeds, study.precision)
     writer.declare(
         {
             name: schema.Variable(("p0", "B", *dims), f"kept by {owner}", owner=owner)

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from pipeline.errors import WorkerKilledError
 from pipeline.inference.checks import Floats
 from pipeline.policies.interface import PolicyError, describe
+from pipeline.results.marks import seeds_wanted
 from pipeline.results.schema import DONE, OUTCOMES
 from pipeline.results.writer import Writer
 from pipeline.simulation.batch import Batch, Results, run_batch
@@ -23,7 +24,6 @@ from pipeline.study.setup import Arm, Place, Setup
 from pipeline.study.spec import Trial
 from pipeline.tasks import Task
 
-FIRST_CHECK = 32  # Precision is checked at this many seeds, and at each doubling.
 _TESTS_A_TASK = 2_000_000  # About 0.3 s of trials.
 _CRASHES_FORGIVEN = 1
 
@@ -73,18 +73,14 @@ class Rounds:
         return missing
 
     def _wanted(self, arm: Arm, done: NDArray[np.bool_], values: NDArray[np.float64]) -> int:
-        """The first checkpoint that is unfinished or precise enough, or else `seeds`."""
-        assert self.study.precision is not None
-        count = min(FIRST_CHECK, self.study.seeds)
-        while done[:count].all():
+        seeds, precision = self.study.seeds, self.study.precision
+        assert precision is not None
+        count = seeds_wanted(done, values, seeds, precision)
+        if count == seeds and done[:count].all():
             mean = values[:count].mean()
             error = values[:count].std(ddof=1) / count**0.5 if count > 1 else np.inf
-            if error <= self.study.precision * mean:
-                break
-            if count == self.study.seeds:
+            if not error <= precision * mean:
                 self.imprecise[arm] = error / mean if mean else np.inf
-                break
-            count = min(2 * count, self.study.seeds)
         return count
 
     def next_round(self) -> Iterator[Task] | None:
@@ -152,7 +148,8 @@ class Rounds:
 
     def _record(self, arms: Sequence[Arm], seeds: Sequence[int], results: Results) -> None:
         cells, tally = [(arm.label, arm.stages) for arm in arms], self.tally
-        self.writer.add_trials(self.place, cells, seeds, results.values)
+        values = dict(zip(OUTCOMES, np.moveaxis(results.values, -1, 0), strict=True))
+        self.writer.add_trials(self.place, cells, seeds, values)
         tally.trials += len(arms) * len(seeds)
         for (row, column), message in sorted(results.errors.items()):
             arm = arms[row]

@@ -32,12 +32,15 @@ _CELLS_LISTED = 12
 def run_study(study: Study, client: "Client | None" = None) -> Tally:
     """Bring the study's store up to date. Failed trials are in the tally, not raised."""
     setup, location, tally = set_up(study), Location(study.store), Tally()
-    location.header(any_version=study.overwrite is True)  # Refuses a stranger's folder untouched.
-    with _deferred_signals() as check_signals, open_writer(location) as writer:
-        compatibility.admit(study, setup, writer)
+    opening = open_writer(location, overwrite=study.overwrite is True)
+    with _deferred_signals() as check_signals, opening as writer:
+        mended = compatibility.admit(study, setup, writer)
         sites = [Rounds(setup, place, writer, tally) for place in setup.places]
         fits = schema.grown(writer.axes, compatibility.axes_of(study, setup)) == writer.axes
-        untouched = fits and writer.settled and not study.overwrite
+        fits = fits and all(name in writer.variables for name, _ in setup.kept)
+        untouched = fits and writer.settled and not study.overwrite and not mended
+        for label in mended:  # Before the store takes the new code for its own.
+            writer.mark_mended(label)
         if not untouched:
             compatibility.begin(study, setup, writer)
         unfinished = [site for site in sites if site.next_round() is not None]

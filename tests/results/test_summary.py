@@ -3,10 +3,11 @@ import pytest
 import xarray as xr
 from scipy import stats
 
-from pipeline import compare, contenders, summarize
+from pipeline import compare, contenders, load, summarize
+from pipeline.results.comparison import holm
 from pipeline.results.schema import OUTCOMES, TRIAL
-from pipeline.results.summary import holm
 from pipeline.results.tables import with_error
+from tests.results.stores import made
 
 
 def dataset(risks, policies, stages):
@@ -83,3 +84,67 @@ def test_holm():
 )
 def test_means_are_printed_to_their_precision(mean, error, text):
     assert with_error(mean, error) == text
+
+
+@pytest.mark.parametrize(
+    ("mean", "error", "text"),
+    [
+        (123456.7, 480, "123500 ± 500"),
+        (3.2141e-7, 1.1e-9, "3.214e-7 ± 0.011e-7"),
+        (-1e-9, 0.3, "0.0 ± 0.3"),
+    ],
+)
+def test_no_digit_is_printed_that_the_error_does_not_support(mean, error, text):
+    assert with_error(mean, error) == text
+
+
+def test_rates_are_means_of_each_trials_own():
+    ds = dataset(np.ones((1, 1, 1, 4)), ["na"], [1])
+    counts = {
+        "false_alarms": [1, 0, 0, 2],
+        "misses": [1, 5, 0, 0],
+        "discoveries": [4, 0, 0, 4],
+        "alternatives": [4, 5, 0, 2],
+        "mine": [np.nan, 1, 2, 6],
+    }
+    summary = summarize(ds.assign({name: ds.risk * each for name, each in counts.items()}))
+    trials = {
+        "fdr": [0.25, 0, 0, 0.5],
+        "power": [0.75, 0, 1],
+        "fwer": [1, 0, 0, 1],
+        "mine": [1, 2, 6],
+    }
+    for name, values in trials.items():
+        found = summary[name].item(), summary[f"{name}_se"].item()
+        assert found == pytest.approx((np.mean(values), stats.sem(values)))
+
+
+@pytest.mark.parametrize(
+    ("policy", "baseline", "at", "cells"),
+    [
+        ("a", "b", {"T": 3}, [("a", 3), ("b", 4)]),
+        ("b", "a", {"T": 2}, [("b", 4), ("a", 2)]),
+        ("a", "c", {"T": 2, "baseline_T": 6}, [("a", 2), ("c", 6)]),
+        ("a-3", "a-2", {}, [("a", 3), ("a", 2)]),
+        ("a", "rival", {"T": 3}, [("a", 3), ("rival", 1)]),
+    ],
+)
+def test_compare_works_between_stage_counts(store, policy, baseline, at, cells):
+    ran = [("a", 2), ("a", 3), ("b", 4), ("c", 5), ("c", 6), ("rival", 1)]
+    ds = load(made(store, ran, B=[1], traits={"rival": {"sequential": True}}))
+    first, second = (ds.risk.sel(policy=label, T=T).values.ravel() for label, T in cells)
+    found = compare(ds, policy, baseline).sel(at)
+    assert (found.low.item(), found.high.item()) == pytest.approx(
+        stats.ttest_rel(first, second).confidence_interval()
+    )
+
+
+def test_more_power_is_better(store):
+    ds = load(made(store, [("na", 1), ("a", 9)], B=[1], metrics=["mine"]))
+    power = compare(ds, "a", "na", metric="power").sel(T=9)
+    assert power.difference > 0
+    assert power.p_better < 0.01 < power.p_worse
+    loss, gain = (compare(ds, "a", "na", metric="mine", higher_is_better=x) for x in (None, True))
+    assert loss.p_worse.equals(gain.p_better)
+    with pytest.raises(ValueError, match="did you mean 'power'"):
+        compare(ds, "a", "na", metric="powr")

@@ -1,5 +1,6 @@
 """Figures from a loaded store."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 import matplotlib as mpl
@@ -8,55 +9,82 @@ from matplotlib.figure import Figure
 
 from pipeline.errors import InputError
 from pipeline.fields import unknown
-from pipeline.results.figures import frontier, paper
+from pipeline.results.figures import allocations, errors, frontier, paper
 from pipeline.results.figures.style import STYLE
+from pipeline.results.grid import with_site_axes
+from pipeline.results.reader import Where, load
 from pipeline.results.schema import TRIAL
 
-_DRAWERS = {
-    "errors": paper.errors,
-    "fig1": paper.fig1,
-    "fig2": paper.fig2,
-    "fig3": paper.fig3,
-    "frontier": frontier.frontier,
-    "policy": frontier.policy,
+# Each of these shows the loss of one store, and needs these variables of it.
+_FIXED = {
+    "fig1": (paper.fig1, "risk"),
+    "fig2": (paper.fig2, "beta"),
+    "fig3": (paper.fig3, "loss"),
+    "frontier": (frontier.frontier, "bound"),
+    "policy": (allocations.policy, "beta"),
 }
 
 
-def plot(ds: xr.Dataset, name: str = "errors") -> Figure:
+def plot(
+    ds: xr.Dataset | Where | Iterable[Where],
+    name: str = "errors",
+    *,
+    metric: str | None = None,
+    against: str | None = None,
+) -> Figure:
     """Draw "errors", "fig1", "fig2", "fig3", "frontier" or "policy" as a pyplot figure.
+
+    `ds` is a dataset, or anything that `load` takes. "errors" can show any `metric` of `summarize`,
+    `against` "B", "T", "p0" or a setting in which stacked stores differ, which is their default.
 
     Raises:
         ValueError: if the dataset lacks what the figure shows.
     """
     from matplotlib import pyplot  # Only here, so that the commands never look for a screen.
 
+    ds = ds if isinstance(ds, xr.Dataset) else load(ds)
     figure = pyplot.figure(layout="constrained")
     try:
-        return _draw(figure, ds, name)
+        return _draw(figure, ds, name, metric, against)
     except InputError:
         pyplot.close(figure)
         raise
 
 
-def save(ds: xr.Dataset, name: str, folder: Path) -> list[Path]:
-    figure = _draw(Figure(layout="constrained"), ds, name)
+def save(
+    ds: xr.Dataset, name: str, folder: Path, metric: str | None = None, against: str | None = None
+) -> list[Path]:
+    figure = _draw(Figure(layout="constrained"), ds, name, metric, against)
     folder.mkdir(parents=True, exist_ok=True)
-    paths = [folder / f"{name}.{suffix}" for suffix in ("png", "pdf")]
+    stem = "-".join(filter(None, [name, metric, against]))
+    paths = [folder / f"{stem}.{suffix}" for suffix in ("png", "pdf")]
     with mpl.rc_context(STYLE):
+        # Left to itself, savefig would draw each file twice, the first time only to lay it out.
+        figure.set_dpi(170)
+        figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
+        figure.set_layout_engine(None)
         for path in paths:
             figure.savefig(path, dpi=170)
-            figure.set_layout_engine("none")  # Laying out is most of the cost, and is now done.
     return paths
 
 
-def _draw(figure: Figure, ds: xr.Dataset, name: str) -> Figure:
-    if name not in _DRAWERS:
-        raise InputError(unknown("figure", name, _DRAWERS))
-    if set(ds["status"].dims) != set(TRIAL):
-        raise InputError(
-            f"a figure needs exactly the dimensions {', '.join(TRIAL)}; select one of stacked "
-            "stores first, and keep an axis by selecting a list, as in p0=[0.1]"
-        )
+def _draw(
+    figure: Figure, ds: xr.Dataset, name: str, metric: str | None, against: str | None
+) -> Figure:
+    if name != "errors" and name not in _FIXED:
+        raise InputError(unknown("figure", name, ["errors", *_FIXED]))
+    ds = with_site_axes(ds)
     with mpl.rc_context(STYLE):
-        _DRAWERS[name](figure, ds)
+        if name == "errors":
+            errors.errors(figure, ds, metric, against)
+            return figure
+        drawer, needed = _FIXED[name]
+        if metric or against or set(ds["status"].dims) != set(TRIAL):
+            raise InputError(
+                f"{name} shows the loss of one store; select one of stacked stores, or draw "
+                "errors, which takes any metric and any axis"
+            )
+        if needed not in ds:
+            raise InputError(f"{name} needs `{needed}`, which this selection has left out")
+        drawer(figure, ds)
     return figure

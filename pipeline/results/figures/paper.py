@@ -1,60 +1,33 @@
-"""The paper's three figures, and the plain figure of errors against budget."""
+"""The paper's three figures."""
 
 import numpy as np
 import xarray as xr
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pipeline.errors import InputError
-from pipeline.results.figures.style import (
-    BUDGET,
-    band,
-    log_budgets,
-    log_if_wide,
-    shared_legend,
-    styles,
-)
-from pipeline.results.model import settings_of, shared_problem
-from pipeline.results.summary import contenders, main_metric, summarize
+from pipeline.results.figures.errors import lines_panel
+from pipeline.results.figures.style import BUDGET, footnote, log_x, ring, shared_legend
+from pipeline.results.grid import grid_of
+from pipeline.results.model import p0_title, shared_problem
+from pipeline.results.schema import MARKS
+from pipeline.results.summary import means
 
 _SPLIT = 3  # The budget at which the paper parts its left and right panels.
 
 
-def errors(figure: Figure, ds: xr.Dataset) -> None:
-    best = summarize(contenders(ds))
-    columns = min(best.sizes["p0"], 3)
-    rows = -(-best.sizes["p0"] // columns)
-    figure.set_size_inches(max(5.6, 3.4 * columns), 0.6 + 3.2 * rows)
-    for number, p0 in enumerate(best["p0"].values[::-1], 1):
-        axes = figure.add_subplot(rows, columns, number)
-        _error_panel(axes, best.sel(p0=p0), main_metric(ds))
-        axes.set_title(f"$p(0)$ = {p0:.3g}")
-    shared_legend(figure)
-
-
 def fig3(figure: Figure, ds: xr.Dataset) -> None:
-    best, budgets = summarize(contenders(ds)), ds["B"].values
+    grid, budgets = grid_of(ds), ds["B"].values
     halves = [slice(None, _SPLIT), slice(_SPLIT, None)]
     if not budgets.min() < _SPLIT < budgets.max():
         halves = [slice(None)]
-    figure.set_size_inches(7.2, 0.4 + 2.7 * best.sizes["p0"])
-    panels = figure.subplots(best.sizes["p0"], len(halves), squeeze=False)
+    figure.set_size_inches(7.2, 0.4 + 2.7 * ds.sizes["p0"])
+    panels = figure.subplots(ds.sizes["p0"], len(halves), squeeze=False)
     for number, ((row, column), axes) in enumerate(np.ndenumerate(panels)):
-        p0 = best["p0"].values[::-1][row]
-        _error_panel(axes, best.sel(p0=p0, B=halves[column]), main_metric(ds))
-        axes.set_title(f"({chr(ord('a') + number % 26)})  $p(0)$ = {p0:g}", loc="left")
-    figure.supxlabel("Bands are 95% intervals; most are narrower than their lines.", fontsize=8)
+        p0 = ds["p0"].values[::-1][row]
+        lines_panel(axes, grid, grid.summary.sel(p0=p0, B=halves[column]), "B")
+        axes.set_title(f"({chr(ord('a') + number % 26)})  {p0_title(ds)} = {p0:.4g}", loc="left")
+    footnote(figure, "Bands are 95% intervals; most are narrower than their lines.", grid.unseen())
     shared_legend(figure)
-
-
-def _error_panel(axes: Axes, best: xr.Dataset, metric: str) -> None:
-    for name, style in styles(best["policy"].values).items():
-        band(axes, best[metric].sel(policy=name), best[f"{metric}_se"].sel(policy=name), style)
-    if best["B"].min() > 0:
-        log_budgets(axes, best["B"])
-    log_if_wide(axes)
-    unit_cost = settings_of(best).get("model.miss_cost", 1) == 1
-    axes.set(xlabel=BUDGET, ylabel="expected errors" if unit_cost else "expected loss")
 
 
 def fig2(figure: Figure, ds: xr.Dataset) -> None:
@@ -69,7 +42,7 @@ def fig2(figure: Figure, ds: xr.Dataset) -> None:
         for number, p0 in enumerate(first["p0"].values[::-1]):
             shares = first.sel(T=stages, p0=p0).dropna("B")
             axes.plot(shares["B"], shares, marker="os^vD"[number % 5], label=f"$p(0)$ = {p0:g}")
-        log_budgets(axes, first["B"])
+        log_x(axes, first["B"])
         axes.set(xlabel=BUDGET, ylim=(0, 1))
         axes.set_title(f"({letter})  $T$ = {stages}", loc="left")
     panels[0].set_ylabel(r"first-stage share, $\beta(0;T)$")
@@ -90,9 +63,11 @@ def fig1(figure: Figure, ds: xr.Dataset) -> None:
     figure.set_size_inches(7.2, 3.0)
     left, right = figure.subplots(1, 2)
     left.plot(units, risk, color="#08306b", label="formula")
-    if "na" in ds["policy"]:
-        simulated = summarize(ds).sel(policy="na", p0=p0, T=1)["risk"] / problem.n
+    if "na" in ds["policy"] and 1 in ds["T"]:
+        uniform = means(ds.sel(policy="na", p0=p0, T=1), ["risk"])
+        simulated = uniform["risk"].values / problem.n
         left.plot(ds["B"], simulated, "o", color="#e69f00", label="simulated")
+        ring(left, ds["B"].values, simulated, {name: uniform[name].values for name in MARKS})
     left.legend()
     left.set(xlabel="units, $u$", ylabel="$R(u)$")
     left.set_title("(a)  The risk falls, but is not convex", loc="left")

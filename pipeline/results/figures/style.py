@@ -1,14 +1,21 @@
 """One look for all figures: a colour a policy family, and a shade and marker a stage count."""
 
 import itertools
-from collections.abc import Iterable
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from numpy.typing import NDArray
+
+from pipeline.policies.catalogue import POLICIES, family_of
+from pipeline.results.lineup import Contender
+from pipeline.results.schema import MARKS
 
 STYLE: dict[Any, Any] = {
     "font.size": 9,
@@ -25,54 +32,115 @@ STYLE: dict[Any, Any] = {
 }
 
 BUDGET = "budget per test, $B$"
-_SHADES = {
-    "olfc": ("#74add1", "#2c7bb6", "#08306b"),
-    "optimal": ("#f4a0a0", "#de2d26", "#7f0000"),
-}
-_FIXED: dict[str, dict[str, Any]] = {
-    "na": {"color": "0.15", "linestyle": ":", "marker": "."},
-    "ds": {"color": "#e69f00", "linestyle": "--", "marker": "v", "markerfacecolor": "white"},
-    "dsb": {"color": "#e69f00", "marker": "v"},
-    "st": {"color": "#009e73", "linestyle": "--", "marker": "D", "markerfacecolor": "white"},
-    "stb": {"color": "#009e73", "marker": "D"},
-}
-_SPARE = ("#cc79a7", "#6a3d9a", "#8c564b", "#17becf", "#bcbd22", "#7f7f7f")
+EXAMPLE = {"p0": 0.01, "B": 10, "T": 4}  # For panels of one site; the nearest is taken.
+_SPARE = ("#8450b5", "#8c564b", "#17becf", "#cc79a7", "#bcbd22", "#7f7f7f", "#005f45", "#ff6f00")
+_RINGS = {"failed": "x", "unfinished": "o", "mended": "s"}
+
+Style = dict[str, Any]
 
 
-def styles(names: Iterable[str]) -> dict[str, dict[str, Any]]:
-    """Line properties for contenders such as "olfc-3" and "dsb"."""
-    spare, found = itertools.cycle(_SPARE), {}
-    for name in map(str, names):
-        family, _, stages = name.rpartition("-")
-        if name in _FIXED:
-            found[name] = _FIXED[name] | {"label": name.upper()}
-            continue
-        step = int(stages) - 2
-        shaded = family in _SHADES and 0 <= step <= 2
-        found[name] = {
-            "color": _SHADES[family][step] if shaded else next(spare),
-            "marker": "os^PX*"[step % 6],
-            "label": name.upper() if family == "olfc" else name,
-        }
+def styles(contenders: Sequence[Contender]) -> dict[str, Style]:
+    """Line properties by name. A family has one colour, with a shade a stage count."""
+    families: dict[str, list[Contender]] = {}
+    for each in contenders:
+        families.setdefault(each.family, []).append(each)
+    taken = {colour for name in families if name in POLICIES for colour in POLICIES[name].colours}
+    spare = itertools.cycle([colour for colour in _SPARE if colour not in taken] or _SPARE)
+    found = {}
+    for family, members in families.items():
+        entry = POLICIES.get(family_of(family))
+        colours = entry.colours if entry and entry.colours else (next(spare),)
+        for each, colour in zip(members, _shades(colours, members), strict=True):
+            found[each.name] = {"color": colour, "label": plain(each.title)} | _line(each)
     return found
 
 
-def band(axes: Axes, mean: xr.DataArray, error: xr.DataArray, style: dict[str, Any]) -> None:
-    """A line with its 95% band, along the one dimension, skipping what was not run."""
-    known = mean.notnull().values
-    x, y = mean[mean.dims[0]].values[known], mean.values[known]
+def family_styles(contenders: Sequence[Contender]) -> dict[str, Style]:
+    """For lines along T: by family, in the style of its middle stage count."""
+    families = [[c for c in contenders if c.family == each.family] for each in contenders]
+    middles = list(dict.fromkeys(members[len(members) // 2] for members in families))
+    return {
+        each.family: style | {"label": plain(each.family_title)}
+        for each, style in zip(middles, styles(middles).values(), strict=True)
+    }
+
+
+def _shades(colours: Sequence[str], members: Sequence[Contender]) -> list[Any]:
+    steps = [(each.stages or 0) - 2 for each in members]
+    if len(colours) > 1 and all(0 <= step < len(colours) for step in steps):
+        return [colours[step] for step in steps]
+    middle = colours[len(colours) // 2]
+    if len(members) == 1:
+        return [middle]
+    rgb = np.array(to_rgb(middle))
+    lightness = np.linspace(0.4, -0.45, len(members))
+    return [tuple(rgb + (1 - rgb) * x if x > 0 else rgb * (1 + x)) for x in lightness]
+
+
+def _line(contender: Contender) -> Style:
+    if contender.sequential:
+        return {"linestyle": "-.", "marker": "*", "markersize": 5}
+    if not contender.at_best:
+        if contender.name == contender.family:
+            return {"linestyle": ":", "marker": "."}
+        return {"marker": "os^PX*"[((contender.stages or 0) - 2) % 6]}
+    # Twins share a colour and a marker, and the plainer one is hollow.
+    colours = POLICIES[contender.family].colours
+    groups = list(dict.fromkeys(entry.colours for entry in POLICIES.values() if entry.at_best))
+    *plainer, _ = (name for name, entry in POLICIES.items() if entry.colours == colours)
+    hollow = {"linestyle": "--", "markerfacecolor": "white"} if contender.family in plainer else {}
+    return {"marker": "vDph"[groups.index(colours) % 4]} | hollow
+
+
+def plain(text: object) -> str:
+    """Users' text, which matplotlib must neither typeset as mathematics nor take for hidden."""
+    return re.sub("^_", " _", str(text).replace("$", r"\$"))
+
+
+def band(axes: Axes, line: xr.Dataset, style: Style) -> None:
+    """`mean` with its 95% band along the one dimension, skipping what was not run.
+
+    Points in doubt are ringed.
+    """
+    known = np.isfinite(line["mean"].values)
+    x, y = line[line["mean"].dims[0]].values[known], line["mean"].values[known]
     if x.size:
-        half = 1.96 * error.values[known]
+        half = 1.96 * line["error"].values[known]
         axes.plot(x, y, **style)
-        axes.fill_between(x, y - half, y + half, color=style["color"], alpha=0.2, linewidth=0)
+        if x.size > 1:
+            axes.fill_between(x, y - half, y + half, color=style["color"], alpha=0.2, linewidth=0)
+        else:
+            axes.vlines(x, y - half, y + half, style["color"], alpha=0.3, linewidth=4)
+        ring(axes, x, y, {name: line[name].values[known] for name in MARKS})
 
 
-def log_budgets(axes: Axes, budgets: xr.DataArray) -> None:
+def ring(axes: Axes, x: NDArray[Any], y: NDArray[Any], marks: Mapping[str, NDArray[Any]]) -> None:
+    for name, counts in marks.items():
+        if (marked := counts > 0).any():
+            colours: Style = (
+                {"color": "black"}
+                if name == "failed"
+                else {"facecolor": "none", "edgecolor": "black"}
+            )
+            axes.scatter(
+                x[marked],
+                y[marked],
+                70,
+                marker=_RINGS[name],
+                linewidths=0.9,
+                label=name,
+                gid="mark",
+                zorder=3,
+                **colours,
+            )
+
+
+def log_x(axes: Axes, labels: xr.DataArray) -> None:
     axes.set_xscale("log")
-    if budgets.size <= 8:
-        axes.set_xticks(budgets.values)
+    if labels.size <= 8:
+        axes.set_xticks(labels.values)
         axes.set_xticks([], minor=True)
-    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.4g}"))
 
 
 def log_if_wide(axes: Axes, span: float = 8) -> None:
@@ -93,13 +161,28 @@ def shared_legend(figure: Figure) -> None:
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries = entries | {k: v for k, v in zip(labels, handles, strict=True) if k not in entries}
-    fit = max(int(figure.get_figwidth() / (0.5 + 0.07 * np.mean([0, *map(len, entries)]))), 1)
-    rows = max(-(-len(entries) // fit), 1)
+    for name in MARKS:  # These come last.
+        if name in entries and entries[name].get_gid() == "mark":
+            entries[f"{name} trials" if name != "mended" else "mended policy"] = entries.pop(name)
+    widths = [0.5 + 0.068 * len(label) for label in entries]
+    for rows in range(1, len(entries) + 2):
+        columns = np.array_split(widths, max(-(-len(entries) // rows), 1))
+        if sum(max(column, default=0) for column in columns) <= figure.get_figwidth():
+            break
+    figure.set_figheight(figure.get_figheight() + 0.18 * (rows - 1))
     figure.legend(
         entries.values(),
         entries,
         loc="outside upper center",
-        ncols=max(-(-len(entries) // rows), 1),
+        ncols=len(columns),
         columnspacing=1.0,
         handletextpad=0.5,
     )
+
+
+def footnote(figure: Figure, text: str, unseen: Sequence[str] = ()) -> None:
+    """`unseen` are the contenders that lack a point because no trial of it finished."""
+    if unseen:
+        text += f" No trial finished at some points of {plain(', '.join(unseen))}."
+    if text:
+        figure.supxlabel(text.strip(), fontsize=8, wrap=True)
