@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install fig3 frontier test lint test-slurm bench pins
+.PHONY: install fig3 frontier test lint test-lowest test-slurm bench pins
 
 install: .venv/installed
 
@@ -26,6 +26,13 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Small studies on the oldest versions that pyproject.toml allows. Its dependencies' own are newest.
+test-lowest: install
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest
+	$(BIN)/uv pip install --quiet --python .venv-lowest --resolution lowest-direct \
+		--extra slurm --extra s3 --extra parquet --extra dashboard -r pyproject.toml
+	.venv-lowest/bin/python -m tests.smoke
+
 test-slurm: install
 	cluster/with-test-slurm.sh $(BIN)/pytest -m slurm -q tests/runtime/test_slurm.py
 
@@ -33,8 +40,8 @@ bench: install
 	$(BIN)/pip install --quiet -r benchmarks/requirements.txt
 	$(BIN)/python -m benchmarks
 
-# Needs uv. Its lock file would record the package index's address; these files do not.
-COMPILE := uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate
-pins:
+# uv's lock file would record the package index's address; these files do not.
+COMPILE := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate
+pins: install
 	$(COMPILE) --extra dev pyproject.toml -o requirements.txt
 	$(COMPILE) --extra bench --constraint requirements.txt pyproject.toml -o benchmarks/requirements.txt

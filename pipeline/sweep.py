@@ -5,13 +5,16 @@ import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import yaml
 
-from pipeline.config.compose import BUILT_IN, compose_config, jobs_of, user_folders
+from pipeline.config.compose import BUILT_IN, compose_config, user_folders
+from pipeline.config.habits import FLAGS
+from pipeline.config.overrides import jobs_of
 from pipeline.config.validate import study_of
 from pipeline.errors import InputError, StudyError
+from pipeline.redaction import redacted
 from pipeline.study.spec import Study
 from pipeline.terminal import exit_status, say
 
@@ -56,17 +59,23 @@ def run(
 
 
 def _sweep(arguments: argparse.Namespace) -> None:
+    if arguments.cfg in ("hydra", "all"):
+        raise InputError("Hydra's own settings have no effect here; --cfg job shows the study's")
+    if (arguments.resolve or arguments.package) and not arguments.cfg:
+        raise InputError("--resolve and --package go with --cfg job")
     folders = user_folders(arguments.config_dir)
     jobs = jobs_of(arguments.overrides) if arguments.multirun else [(arguments.overrides, "")]
     configs = [compose_config(overrides, folders) for overrides, _ in jobs]
-    if arguments.cfg:
-        print(yaml.safe_dump_all(configs, sort_keys=False, default_flow_style=None), end="")
-        return
     if len({str(config.get("store")) for config in configs}) < len(configs):
         for config, (_, suffix) in zip(configs, jobs, strict=True):
             config["store"] = (
                 f"{str(config['store']).rstrip('/').removesuffix('.zarr')}{suffix}.zarr"
             )
+    if arguments.cfg:
+        shown = [_part(redacted(config), arguments.package) for config in configs]
+        style: Any = {"sort_keys": False, "default_flow_style": None, "allow_unicode": True}
+        print(yaml.safe_dump_all(shown, None, **style), end="")
+        return
     flags = [f"--config-dir={arguments.config_dir}"] if arguments.config_dir else []
     studies = [
         replace(study_of(config, overrides, folders, {}), overrides=(*flags, *overrides))
@@ -85,6 +94,14 @@ def _sweep(arguments: argparse.Namespace) -> None:
         raise StudyError(f"{failed} of {len(studies)} jobs failed")
 
 
+def _part(config: Any, package: str | None) -> Any:
+    for key in package.split(".") if package not in (None, "_global_") else ():
+        if not isinstance(config, dict) or key not in config:
+            raise InputError(f"--package {package} is not a key; --cfg job alone shows them all")
+        config = config[key]
+    return config
+
+
 def _run_and_report(study: Study) -> None:
     from pipeline.results.presentation import present
     from pipeline.study.runner import raise_failures, rerun_trial, run_study
@@ -98,13 +115,18 @@ def _run_and_report(study: Study) -> None:
     raise_failures(study, tally)
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def _key_lines(file: Path, prefix: str = "") -> str:
+    lines = file.read_text(encoding="utf-8").split("_self_\n")[-1].splitlines()
+    return "\n".join(
+        f"  {'' if line[0] == ' ' else prefix}{line}" for line in lines if line and line[0] != "#"
+    )
+
+
+def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     experiments = ", ".join(sorted(path.stem for path in BUILT_IN.glob("experiment/*.yaml")))
-    keys = "\n".join(
-        f"  {prefix}{line}"
-        for prefix, file in (("", "config.yaml"), ("model.", "model/paper.yaml"))
-        for line in (BUILT_IN / file).read_text(encoding="utf-8").split("_self_\n")[-1].splitlines()
-        if line and not line.startswith("#")
+    keys = _key_lines(BUILT_IN / "config.yaml") + "".join(
+        f"\n\nwith model={file.stem}:\n{_key_lines(file, 'model.')}"
+        for file in sorted(BUILT_IN.glob("model/*.yaml"))
     )
     parser = argparse.ArgumentParser(
         "python -m pipeline.sweep",
@@ -117,9 +139,25 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("overrides", nargs="*", metavar="key=value", help="Hydra overrides")
     parser.add_argument("-m", "--multirun", action="store_true", help="a store for each of key=a,b")
     parser.add_argument("-cd", "--config-dir", metavar="DIR", help="your configs (default: ./conf)")
-    parser.add_argument("-c", "--cfg", choices=["job"], help="print the resolved config and stop")
-    arguments = parser.parse_intermixed_args(argv)
-    return exit_status(lambda: _sweep(arguments))
+    parser.add_argument(
+        "-c",
+        "--cfg",
+        choices=["job", "hydra", "all"],
+        metavar="job",
+        help="print the resolved config and stop",
+    )
+    parser.add_argument("-p", "--package", metavar="KEY", help="with --cfg, this part alone")
+    parser.add_argument("--resolve", action="store_true", help=argparse.SUPPRESS)  # Always so.
+    parser.add_argument("-r", "--run", action="store_true", help=argparse.SUPPRESS)
+    for word in sys.argv[1:] if argv is None else argv:
+        for flags, instead in FLAGS.items():
+            if (flag := word.partition("=")[0]) in flags:
+                raise InputError(f"{flag} is not used here; {instead}")
+    return parser.parse_intermixed_args(argv)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return exit_status(lambda: _sweep(_arguments(argv)))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Hydra's part: from overrides and config folders to plain dictionaries, one a job."""
 
-import itertools
+import os
 import re
 import warnings
 from collections.abc import Iterator, Sequence
@@ -10,20 +10,23 @@ from typing import Any, cast
 
 from hydra import compose, initialize_config_dir
 from hydra.core.global_hydra import GlobalHydra
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override, ValueType
+from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf import OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
+from pipeline.config.habits import INTERPOLATION
+from pipeline.config.overrides import GROUPS, for_hydra, unmasked
+from pipeline.config.user_files import search_path
 from pipeline.errors import InputError
 from pipeline.fields import unknown
+from pipeline.redaction import is_secret, remember, remember_all, scrub
 
 _PACKAGE = Path(__file__).parents[1]
 # A wheel carries the folder inside the package; a checkout has it at the top.
 BUILT_IN = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-_GROUPS = ("experiment", "model", "policy", "cluster")
+_PUBLIC_KEYS = ("policies", "figures", "p0", "B", "T", "seeds", "seed", "model", "truth")
 
 
 def user_folders(config_dir: str | Path | None) -> list[Path]:
@@ -35,40 +38,25 @@ def user_folders(config_dir: str | Path | None) -> list[Path]:
     return [folder for folder in folders if folder != BUILT_IN.resolve()]
 
 
-def jobs_of(overrides: Sequence[str]) -> list[tuple[list[str], str]]:
-    """A multirun's jobs: the overrides of each, and a suffix that tells its store from the rest."""
-    choices = []
-    for text, parsed in zip(overrides, _parse(overrides), strict=True):
-        if not parsed.is_sweep_override():
-            choices.append([(text, "")])
-        elif not parsed.is_discrete_sweep() or parsed.value_type is ValueType.GLOB_CHOICE_SWEEP:
-            raise InputError(f"{text} cannot be swept; list the values, or use range(...)")
-        else:
-            key, short = parsed.get_key_element(), parsed.key_or_group.removeprefix("model.")
-            values = dict.fromkeys(parsed.sweep_string_iterator())
-            choices.append(
-                [(f"{key}={v}", re.sub(r"[^\w.+-]+", "-", f"_{short}-{v}")) for v in values]
-            )
-    return [
-        ([text for text, _ in job], "".join(suffix for _, suffix in job))
-        for job in itertools.product(*choices)
-    ]
-
-
 def compose_config(overrides: Sequence[str], folders: Sequence[Path]) -> dict[str, Any]:
-    """The resolved config. Raises InputError in place of each of Hydra's errors."""
-    for text, parsed in zip(overrides, _parse(overrides), strict=True):
-        if parsed.is_sweep_override():
-            raise InputError(
-                f"{text} has several values; write a list as "
-                f"'{parsed.key_or_group}=[{text.partition('=')[2]}]', or add --multirun"
-            )
-        _refuse_shadowing(parsed, folders)
-    search_path = ",".join(f'"file://{folder}"' for folder in folders)
+    """The resolved config. Raises InputError in place of each of Hydra's errors.
+
+    Its credentials are remembered, so that messages and stores leave them out.
+    """
+    parsed = for_hydra(overrides)
+    for override in parsed:
+        _refuse_shadowing(override, folders)
+    lines = [str(override.input_line) for override in parsed]
     try:
         with _own_hydra():
-            config = compose("config", [*overrides, f"hydra.searchpath=[{search_path}]"])
+            searched = ",".join(map(search_path, folders))
+            composed = compose("config", [*lines, f"hydra.searchpath=[{searched}]"])
+            written = unmasked(OmegaConf.to_container(composed))
+            _remember_environment(written)
+            config = OmegaConf.create(written)
             resolved = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    except InputError:
+        raise
     except MissingConfigException as error:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
         known = [p.stem for folder in (BUILT_IN, *folders) for p in folder.glob(f"{group}/*.yaml")]
@@ -82,25 +70,22 @@ def compose_config(overrides: Sequence[str], folders: Sequence[Path]) -> dict[st
         raise InputError(f"{error.full_key} is needed; give {error.full_key}=...") from None
     except (HydraException, OmegaConfBaseException, YAMLError, ValueError, OSError) as error:
         raise InputError(_explain(error, overrides, folders)) from None
+    remember_all(resolved)
     return cast(dict[str, Any], resolved)
 
 
-def _parse(overrides: Sequence[str]) -> list[Override]:
-    parser, parsed = OverridesParser.create(), []
-    for text in overrides:
-        try:
-            parsed += parser.parse_overrides([text])
-        except HydraException:
-            raise InputError(
-                f"cannot read {text!r}; write key=value, a list as 'key=[1,2]', and a value with "
-                "odd characters as \"key='a=b'\""
-            ) from None
-    return parsed
+def _remember_environment(written: dict[str, Any]) -> None:
+    """Whatever comes from the environment may be a credential, unless it defines the study."""
+    for key, value in written.items():
+        for name in re.findall(r"\$\{ *oc\.env: *['\"\\]*(\w+)", repr(value)):
+            is_public = key in _PUBLIC_KEYS or name in ("USER", "LOGNAME", "HOSTNAME")
+            if name in os.environ and (is_secret(name) or not is_public):
+                remember(os.environ[name], f"${{oc.env:{name}}}")
 
 
 def _refuse_shadowing(override: Override, folders: Sequence[Path]) -> None:
     """Hydra would silently take the built-in file and ignore the user's."""
-    if override.key_or_group not in _GROUPS:
+    if override.key_or_group not in GROUPS:
         return
     relative = Path(override.key_or_group) / f"{override.value()}.yaml"
     for folder in folders:
@@ -110,13 +95,18 @@ def _refuse_shadowing(override: Override, folders: Sequence[Path]) -> None:
 
 
 def _explain(error: Exception, overrides: Sequence[str], folders: Sequence[Path]) -> str:
-    refused = re.match(r"Could not override '([^']+)'", str(error))
+    message = unmasked(str(error))
+    if "HydraConfig was not set" in message:
+        return INTERPOLATION
+    refused = re.match(r"Could not override '([^']+)'", message)
     if refused is None:
-        return f"the config cannot be composed: {' '.join(str(error).split())[:400]}"
+        return f"the config cannot be composed: {' '.join(scrub(message).split())[:400]}"
     key = refused[1]
     if key == "experiment":
         return "an experiment is added with a plus sign: +experiment=NAME"
     others = [text for text in overrides if text.partition("=")[0] != key]
+    if len(others) == len(overrides):  # A file asked for it.
+        return f"the config cannot be composed: {message.splitlines()[0]}"
     return unknown("key", key, list(_keys(compose_config(others, folders))), listed=False)
 
 

@@ -1,6 +1,5 @@
 """A user's policy behind the built-ins' interface: sent by value, and fresh for each trial."""
 
-import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import deepcopy
@@ -13,35 +12,39 @@ from pipeline.errors import InputError
 from pipeline.inference.streams import Key
 from pipeline.models.state import State
 from pipeline.policies.interface import Policy, PolicyError, Site, describe
-from pipeline.shipping import by_value
 from pipeline.tasks import Task
+from pipeline.terminal import prepare as prepare_terminal
+from pipeline.usercode.randomness import seeded
+from pipeline.usercode.shipping import Parcel, pack
 
 
 @dataclass(frozen=True)
 class Packed:
     """What a policy remembers cannot depend on the batch, because each trial unpacks it anew."""
 
-    pickled: bytes
+    parcel: Parcel
 
     @contextmanager
     def isolated(self, key: Key) -> Iterator[Policy]:
-        yield self.unpacked()
+        prepare_terminal()  # A print must not fail a trial once the terminal has gone.
+        with seeded(key):
+            yield self.parcel.open()
 
     def unpacked(self) -> Any:
-        return pickle.loads(self.pickled)
+        return self.parcel.open(shared=True)
 
     def allocate(self, state: State) -> ArrayLike:
-        policy: Policy = self.unpacked()
+        policy: Policy = self.parcel.open()
         return policy.allocate(state)
 
 
 @dataclass(frozen=True)
 class OwnPolicy:
-    """With `here`, it runs in this process, unpickled, so that tracebacks show its source."""
+    """With `here`, an error in its preparation is raised as it is, with its traceback."""
 
     label: str
     original: Any
-    pickled: bytes
+    parcel: Parcel
     here: bool = False
 
     @property
@@ -50,9 +53,10 @@ class OwnPolicy:
 
     def prepare(self, site: Site) -> Any:
         if not hasattr(self.original, "prepare"):
-            return deepcopy(self.original) if self.here else Packed(self.pickled)
+            return Packed(self.parcel)
         try:
-            prepared = deepcopy(self.original).prepare(_OwnSite(site, self.label))
+            with seeded(()):
+                prepared = deepcopy(self.original).prepare(_OwnSite(site, self.label))
             return _sent(prepared).then(_packed)
         except Exception as error:
             if self.here:
@@ -87,7 +91,7 @@ class _OwnSite:
 
 def _sent(value: Any) -> Task:
     if not isinstance(value, Task):
-        return Task(pickle.loads, (by_value(value),))
+        return Task(Parcel.open, (pack("what prepare passes on", value), True))
     if value.name:
         return value
     return Task(_guarded, tuple(map(_sent, (value.function, *value.arguments))))
@@ -96,12 +100,14 @@ def _sent(value: Any) -> Task:
 def _packed(policy: Any) -> Packed:
     if isinstance(policy, type) or not callable(getattr(policy, "allocate", None)):
         raise PolicyError(f"prepare must give an object with allocate(state), not {policy!r:.60}")
-    return Packed(by_value(policy))
+    return Packed(pack("the prepared policy", policy))
 
 
 def _guarded(function: Callable[..., Any], *arguments: Any) -> Any:
     try:
-        return function(*arguments)
+        prepare_terminal()
+        with seeded(()):
+            return function(*arguments)
     except PolicyError:
         raise
     except (Exception, SystemExit) as error:

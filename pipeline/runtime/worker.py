@@ -26,7 +26,7 @@ class Timed(NamedTuple):
 
 
 def code_fingerprint() -> str:
-    digest = source_digest("inference", "models", "policies", "simulation", "study")
+    digest = source_digest("inference", "models", "policies", "simulation", "study", "usercode")
     return f"source {digest}, numpy {np.__version__}, numba {numba.__version__}"
 
 

@@ -1,15 +1,9 @@
 """Whether a study may add to a store, and the record that it leaves there."""
 
-import json
 import math
-import platform
-import subprocess
+import sys
 import warnings
 from collections.abc import Mapping
-from contextlib import suppress
-from datetime import UTC, datetime
-from importlib import metadata
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,13 +14,14 @@ from pipeline.fingerprint import NUMERICS_VERSION
 from pipeline.results import schema
 from pipeline.results.schema import DONE, FAILED, Axes
 from pipeline.results.writer import Writer
-from pipeline.runtime.worker import code_fingerprint
+from pipeline.study.provenance import cleaned, now, record_of
 from pipeline.study.setup import Setup
 from pipeline.study.spec import PolicySpec, Study
 from pipeline.terminal import say
+from pipeline.usercode.first_digest import first_settings, is_first
+from pipeline.usercode.identity import changes, without_secrets
 
-DISTRIBUTION = "adaptive-sensing-pipeline"
-_PACKAGES = (DISTRIBUTION, "numpy", "numba", "scipy", "dask", "distributed", "xarray", "zarr")
+_THIS_PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}."
 
 
 def admit(study: Study, setup: Setup, writer: Writer) -> list[str]:
@@ -43,8 +38,8 @@ def admit(study: Study, setup: Setup, writer: Writer) -> list[str]:
             f"store {writer.location} has numerics version {made_with}, and this release has "
             f"{NUMERICS_VERSION}. It opens, but cannot grow; {remedy}"
         )
-    if changes := _changes(schema.decoded(writer.attributes, "settings"), setup.settings):
-        raise InputError(f"store {writer.location} was made with {changes}; {remedy}")
+    if changed := changes(schema.decoded(writer.attributes, "settings"), setup.settings):
+        raise InputError(f"store {writer.location} was made with {changed}; {remedy}")
     size = math.prod(
         schema.shape_of(schema.grown(writer.axes, axes_of(study, setup)), schema.TRIAL)
     )
@@ -55,20 +50,24 @@ def admit(study: Study, setup: Setup, writer: Writer) -> list[str]:
         )
     stored = schema.decoded(writer.attributes, "policies")
     kept = (p for p in study.policies if p.label in stored.keys() - set(study.overwrite or ()))
-    return [policy.label for policy in kept if _admit_policy(policy, stored[policy.label], writer)]
+    return [p.label for p in kept if _admit_policy(p, stored[p.label], study, writer)]
 
 
-def _admit_policy(policy: PolicySpec, stored: Mapping[str, Any], writer: Writer) -> bool:
+def _admit_policy(
+    policy: PolicySpec, stored: Mapping[str, Any], study: Study, writer: Writer
+) -> bool:
     """Whether it is admitted as mended."""
-    changes = _changes(stored, policy.settings, f"policy.{policy.label}.")
-    if not changes:
+    wanted = policy.settings
+    if is_first(stored) and "original" in policy.arguments:
+        wanted = _as_first_stored(policy, stored, study, writer)
+    if not (changed := changes(stored, wanted, f"policy.{policy.label}.")):
         return False
     redo = f"'overwrite=[{policy.label}]'"
     if "code" in policy.settings:
         status = writer.read("status")[writer.axes["policy"].index(policy.label)]
         if not (status == DONE).any():
             return False
-        only_code = {**stored, "code": None} == {**policy.settings, "code": None}
+        only_code = not changes({**stored, "code": None}, {**wanted, "code": None})
         if only_code and (status == FAILED).any():  # This is the mend that its failure asked for.
             message = (
                 f"the code of {policy.label} has changed since it failed. Its finished trials are "
@@ -77,17 +76,29 @@ def _admit_policy(policy: PolicySpec, stored: Mapping[str, Any], writer: Writer)
             warnings.warn(message, InputWarning, stacklevel=2)
             return True
     raise InputError(
-        f"store {writer.location} was made with {changes}; choose another store, "
+        f"store {writer.location} was made with {changed}; choose another store, "
         f"or pass {redo} to erase that policy's trials alone"
     )
 
 
-def _changes(stored: Mapping[str, Any], wanted: Mapping[str, Any], prefix: str = "") -> str:
-    return " and ".join(
-        f"{prefix}{key}={stored.get(key)} (now {wanted.get(key)})"
-        for key in dict.fromkeys([*stored, *wanted])
-        if stored.get(key) != wanted.get(key)
-    )
+def _as_first_stored(
+    policy: PolicySpec, stored: Mapping[str, Any], study: Study, writer: Writer
+) -> dict[str, Any]:
+    """A user's policy as version 0.1.0 would describe it today."""
+    node = study.config["policy"].get(policy.label, {})
+    arguments = {key: value for key, value in node.items() if key not in ("_target_", "T")}
+    wanted = first_settings(policy.arguments["original"], arguments if "_target_" in node else None)
+    runs = schema.decoded(writer.attributes, "provenance")
+    python = [run["versions"]["python"] for run in runs if policy.label in run["policies"]][-1]
+    if wanted["code"] != stored["code"] and not python.startswith(_THIS_PYTHON):
+        message = (
+            f"the stored trials of {policy.label} were run under Python {python}, by a release "
+            "whose record of the code cannot be checked under another. They are kept; if the "
+            f"policy has been edited since, pass 'overwrite=[{policy.label}]'"
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+        wanted["code"] = stored["code"]
+    return without_secrets(wanted)
 
 
 def axes_of(study: Study, setup: Setup) -> Axes:
@@ -118,15 +129,17 @@ def begin(study: Study, setup: Setup, writer: Writer) -> None:
         say(f"Erasing {erased:,} trials of {', '.join(study.overwrite)}, at every p0, B and T")
         writer.forget(study.overwrite)
     old = writer.attributes
-    policies = schema.decoded(old, "policies") if old else {}
-    runs = schema.decoded(old, "provenance") if old else []
+    runs = [cleaned(run) for run in schema.decoded(old, "provenance")] if old else []
+    stored = schema.decoded(old, "policies") if old else {}
+    policies = {label: without_secrets(settings) for label, settings in stored.items()}
+    record = record_of(study)
     writer.describe(
         numerics_version=NUMERICS_VERSION,
         axes=schema.grown(writer.axes, axes_of(study, setup)),
         settings=setup.settings,
         policies=policies | {policy.label: policy.settings for policy in study.policies},
-        config=study.config,
-        provenance=[*runs, _provenance(study)],
+        config=record["config"],
+        provenance=[*runs, record],
     )
     cells = [(arm.label, arm.stages) for arm in setup.arms]
     writer.expect(cells, setup.folds, study.B, study.seeds, study.precision)
@@ -141,48 +154,5 @@ def begin(study: Study, setup: Setup, writer: Writer) -> None:
 
 def finish(writer: Writer, **facts: Any) -> None:
     *earlier, run = schema.decoded(writer.attributes, "provenance")
-    writer.describe(provenance=[*earlier, run | {"ended": _now()} | facts])
+    writer.describe(provenance=[*earlier, run | {"ended": now()} | facts])
     writer.settle()
-
-
-def _provenance(study: Study) -> dict[str, Any]:
-    versions = {"python": platform.python_version()}
-    for package in _PACKAGES:
-        with suppress(metadata.PackageNotFoundError):
-            versions[package] = metadata.version(package)
-    return {
-        "started": _now(),
-        "config": study.config,
-        "policies": {policy.label: policy.settings for policy in study.policies},
-        "versions": versions,
-        "code": code_fingerprint(),
-        "git_commit": _package_commit(),
-        "working_folder_commit": _commit_of(Path.cwd()),
-    }
-
-
-def _package_commit() -> str | None:
-    checkout = Path(__file__).parents[2]
-    if (checkout / ".git").exists():
-        return _commit_of(checkout)
-    with suppress(metadata.PackageNotFoundError):
-        # pip records the commit of a package that it installs from a git URL.
-        record = json.loads(
-            metadata.distribution(DISTRIBUTION).read_text("direct_url.json") or "{}"
-        )
-        commit: str | None = record.get("vcs_info", {}).get("commit_id")
-        return commit
-    return None
-
-
-def _commit_of(folder: Path) -> str | None:
-    command = ["git", "describe", "--always", "--dirty", "--abbrev=40", "--exclude=*"]
-    try:
-        described = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=10)
-    except (OSError, subprocess.TimeoutExpired):
-        return None
-    return described.stdout.strip() or None
-
-
-def _now() -> str:
-    return datetime.now(UTC).isoformat(timespec="seconds")

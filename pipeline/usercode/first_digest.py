@@ -1,32 +1,40 @@
-"""A description of a user's policy that changes when its behaviour might, and not with comments."""
+"""The digest that version 0.1.0 stored for a user's policy, kept so that its stores can resume.
+
+It is a file format, and must not be improved. It depends on Python's minor version.
+"""
 
 import functools
 import hashlib
 import json
 import sys
-import sysconfig
 from collections.abc import Iterator, Mapping
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
-_CONSTANTS = (bool, int, float, complex, str, bytes, type(None))
+from pipeline.usercode.identity import attributes_of
+from pipeline.usercode.loading import is_users
+
+_HOMES = {  # Where our public names were then.
+    "inference.belief": ("Belief", "update"),
+    "inference.risk": ("bayes_risk",),
+    "inference.allocation": ("allocate",),
+    "policies.interface": ("Policy", "State"),
+    "campaign.plans": ("Plan",),
+    "campaign.steps": ("next_stage", "decide"),
+}
 
 
-def settings_of(policy: object, arguments: Mapping[str, Any] | None) -> dict[str, Any]:
-    """The config's `arguments`, or else the object's attributes, and a digest of its code."""
-    given = _attributes(policy) if arguments is None else arguments
+def is_first(settings: Mapping[str, Any]) -> bool:
+    return len(settings.get("code", "")) == 12
+
+
+def first_settings(policy: object, arguments: Mapping[str, Any] | None) -> dict[str, Any]:
+    given = attributes_of(policy) if arguments is None else arguments
     settings = {name: _shown(value) for name, value in given.items()}
     return settings | {"class": type(policy).__qualname__, "code": _digest(type(policy))}
 
 
-def is_users_file(file: str) -> bool:
-    """Whether this is a Python file that is not installed."""
-    installed = "-packages" in file or file.startswith(sysconfig.get_path("stdlib"))
-    return file.endswith(".py") and not installed
-
-
 def _shown(value: Any) -> Any:
-    """The value itself if it is short and JSON can hold it, so that a refusal can quote it."""
     try:
         text = json.dumps(value, allow_nan=False)
     except (TypeError, ValueError):
@@ -39,8 +47,7 @@ def _digest(value: Any) -> str:
 
 
 def _parts(value: Any, seen: dict[int, Any]) -> Iterator[str]:
-    """Walks through everything of the user's own that `value` refers to."""
-    if isinstance(value, _CONSTANTS):
+    if isinstance(value, bool | int | float | complex | str | bytes | None):
         yield repr(value)
     elif isinstance(value, tuple | list):
         yield f"{len(value)} values"
@@ -61,7 +68,9 @@ def _contents(value: Any) -> tuple[Any, ...]:
     if isinstance(value, ModuleType):
         return (value.__name__,)
     if isinstance(value, FunctionType | type) and not _is_users(value):
-        return (value.__module__, value.__qualname__)
+        homes = [f"pipeline.{home}" for home, names in _HOMES.items() if value.__name__ in names]
+        moved = homes and (value.__module__ or "").startswith("pipeline.")
+        return (homes[0] if moved else value.__module__, value.__qualname__)
     if isinstance(value, type):
         members = sorted(vars(value).items())
         return (*value.__bases__, *(m for m in members if _is_behaviour(m[0])))
@@ -78,14 +87,14 @@ def _contents(value: Any) -> tuple[Any, ...]:
     for wrapped in ("__wrapped__", "fget", "func"):  # Decorated functions and properties.
         if callable(inner := getattr(value, wrapped, None)):
             return (inner,)
-    own = _attributes(value) if _is_users(type(value)) else getattr(value, "__name__", None)
+    own = attributes_of(value) if _is_users(type(value)) else getattr(value, "__name__", None)
     return (type(value), own)
 
 
 def _function_contents(function: FunctionType) -> tuple[Any, ...]:
     code, names = function.__code__, _names(function.__code__)
     used = [function.__globals__[name] for name in names if name in function.__globals__]
-    modules = [m for m in used if isinstance(m, ModuleType) and is_users_file(_file_of(m))]
+    modules = [m for m in used if isinstance(m, ModuleType) and _has_file(m)]
     used += [vars(module)[name] for module in modules for name in names if name in vars(module)]
     cells = [cell.cell_contents for cell in function.__closure__ or ()]
     constants = [None if constant is function.__doc__ else constant for constant in code.co_consts]
@@ -99,23 +108,12 @@ def _names(code: CodeType) -> list[str]:
 
 
 def _is_behaviour(name: str) -> bool:
-    """Leaves out what Python, dataclasses and ABCs add to a class."""
     return not name.startswith(("__", "_abc_")) or name in ("__init__", "__post_init__", "__call__")
 
 
 def _is_users(owner: Any) -> bool:
-    name = owner.__module__ or ""
-    file = _file_of(sys.modules.get(name))
-    return name.partition(".")[0] != "pipeline" and (name == "__main__" or is_users_file(file))
+    return owner.__module__ == "__main__" or _has_file(sys.modules.get(owner.__module__))
 
 
-def _file_of(module: ModuleType | None) -> str:
-    return getattr(module, "__file__", None) or ""
-
-
-def _attributes(value: object) -> dict[str, Any]:
-    slots = (name for base in type(value).__mro__ for name in vars(base).get("__slots__", ()))
-    filled = {
-        name: getattr(value, name) for name in slots if name[:2] != "__" and hasattr(value, name)
-    }
-    return dict(getattr(value, "__dict__", {})) | filled
+def _has_file(module: ModuleType | None) -> bool:
+    return is_users(module) and bool(getattr(module, "__file__", None))
