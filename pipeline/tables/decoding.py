@@ -16,6 +16,7 @@ from pipeline.errors import InputError
 
 MAX_BYTES = 256 * 2**20
 MAX_ROWS = 3_000_000
+MAX_CELLS = 20_000_000
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _BYTE_ORDER_MARKS = (
@@ -56,6 +57,11 @@ def check_row_count(name: str, rows: int) -> None:
         raise too_large(name, f"{MAX_ROWS:,} rows")
 
 
+def check_cell_count(name: str, cells: int) -> None:
+    if cells > MAX_CELLS:
+        raise too_large(name, f"{MAX_CELLS:,} cells in the columns that are read")
+
+
 def read_bytes(name: str) -> bytes:
     """The file's content, unpacked if it is gzip, whatever its extension says."""
     path = Path(name).expanduser()
@@ -78,6 +84,8 @@ def read_bytes(name: str) -> bytes:
 
 def find_encoding(name: str, data: bytes, known_items: Collection[str]) -> Encoding:
     """An encoding that decodes all of `data`. Known item names settle a doubtful code page."""
+    if data.isascii() and b"\0" not in data:  # which spares a decoded copy
+        return Encoding("utf-8")
     marked = _marked_encoding(data)
     try:
         text = data.decode(marked or "utf-8")
@@ -93,7 +101,7 @@ def find_encoding(name: str, data: bytes, known_items: Collection[str]) -> Encod
     else:
         if "\0" not in text:
             return Encoding(marked or "utf-8")
-    raise InputError(f"{name}: not a text file or an xlsx workbook. Save it as CSV or xlsx.")
+    raise InputError(f"{name}: not a text file, an xlsx workbook or Parquet. Save it as CSV.")
 
 
 def _marked_encoding(data: bytes) -> str | None:

@@ -1,107 +1,93 @@
-"""One shape for every source: the wanted columns' raw cells, and the row that each came from."""
+"""From a path or a DataFrame to a table, in whichever format the content shows."""
 
-import csv
 import io
 import os
-import warnings
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterable, Iterator
 from itertools import chain, islice
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
-from pipeline.errors import InputError, InputWarning
+from pipeline.errors import InputError
+from pipeline.tables import workbook
+from pipeline.tables.cells import Cells, as_cells
 from pipeline.tables.decoding import check_row_count, find_encoding, read_bytes
-from pipeline.tables.header import (
-    HEADER_ROWS,
-    Layout,
-    find_header,
-    is_blank,
-    locate_columns,
-    missing_header,
-)
-from pipeline.tables.workbook import is_workbook, visible_sheets
+from pipeline.tables.delimited import from_delimited
+from pipeline.tables.grid import Rows, from_rows
+from pipeline.tables.guessing import missing_columns, missing_header
+from pipeline.tables.header import HEADER_ROWS, Layout, find_header
+from pipeline.tables.jsonl import from_json_lines, is_json_lines
+from pipeline.tables.parquet import from_parquet, is_parquet
+from pipeline.tables.selection import selected
+from pipeline.tables.table import BLOCK_ROWS, Block, Head, Table, gather
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
-_SEPARATORS = (",", ";", "\t", "|")
-_NO_SEPARATOR = "\x1f"
 
-
-@dataclass(frozen=True)
-class Table:
-    """Cells are text, or whatever a workbook or DataFrame held. An empty one is ""."""
-
-    name: str
-    columns: dict[str, list[object]]
-    rows: Sequence[object]  # the user's own row numbers, or a DataFrame's index
-    usual_decimal_mark: str = "."
-    is_frame: bool = False
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def row(self, position: int) -> str:
-        return f"{'index' if self.is_frame else 'row'} {self.rows[position]}"
-
-    def error(self, position: int, message: str) -> InputError:
-        return InputError(f"{self.name}, {self.row(position)}: {message}")
-
-    def warn(self, position: int, message: str) -> None:
-        warnings.warn(f"{self.name}, {self.row(position)}: {message}", InputWarning, stacklevel=3)
+def source_name(source: Source, frame_name: str) -> str:
+    """What messages call a source."""
+    if isinstance(source, pd.DataFrame):
+        return frame_name
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"expected a path or a DataFrame, not {type(source).__name__}.")
+    return os.fspath(source)
 
 
 def read_table(
     source: Source, layout: Layout, frame_name: str, known_items: Collection[str] = ()
 ) -> Table:
-    """Read a file or DataFrame. Messages call the latter `frame_name`."""
+    """The rows of a file or DataFrame that `where` keeps."""
+    name = source_name(source, frame_name)
     if isinstance(source, pd.DataFrame):
-        return _from_frame(frame_name, source, layout)
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(f"expected a path or a DataFrame, not {type(source).__name__}.")
-    name = os.fspath(source)
-    data = read_bytes(name)
-    if is_workbook(data):
-        return _from_workbook(name, data, layout)
-    return _from_text(name, data, layout, known_items)
+        table = _from_frame(name, source, layout)
+    elif workbook.is_workbook(data := read_bytes(name)):
+        table = _from_workbook(name, data, layout)
+    elif is_parquet(data):
+        table = from_parquet(name, data, layout)
+    else:
+        table = _from_text(name, data, layout, known_items)
+    return selected(table, layout.keys)
 
 
 def _from_frame(name: str, frame: pd.DataFrame, layout: Layout) -> Table:
-    labels = frame.index.tolist()
+    labels = as_cells(frame.index.tolist())
     if layout.recognised(frame.index.names) - layout.recognised(frame.columns):
         frame = frame.reset_index(allow_duplicates=True)
     header = list(frame.columns)
-    if not layout.is_header(header):
-        raise missing_header(name, [(name, header or ["(no columns)"])], layout)
-    positions = locate_columns(name, header, layout)
-    wanted = frame.iloc[:, list(positions.values())].astype(object)
-    cells = wanted.where(wanted.notna(), "").itertuples(index=False, name=None)
-    columns: dict[str, list[object]] = {column: [] for column in positions}
-    rows = []
-    for label, row in zip(labels, cells, strict=True):
-        # Where a row's position is its identity, an empty one still counts.
-        if not (layout.required and is_blank(row)):
-            rows.append(label)
-            for column, cell in zip(columns.values(), row, strict=True):
-                column.append(cell)
-    return Table(name, columns, rows, is_frame=True)
+    if not layout.rank(header):
+        sample = frame.head(HEADER_ROWS).itertuples(index=False, name=None)
+        raise missing_columns(name, header or ["(no columns)"], list(sample), layout)
+    block = Block(labels, lambda position: _frame_cells(frame.iloc[:, position]))
+    return gather(name, "frame", Head.of(name, header, layout), layout, [block])
+
+
+def _frame_cells(column: "pd.Series[Any]") -> Cells:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        return column.to_numpy()
+    cells = column.astype(object).to_numpy(copy=True)
+    cells[column.isna().to_numpy()] = ""
+    return cells
 
 
 def _from_workbook(name: str, data: bytes, layout: Layout) -> Table:
     tables: dict[str, Table] = {}
-    searched: list[tuple[str, Sequence[object]]] = []
-    for title, rows in visible_sheets(name, data):
+    searched = []
+    for title, rows in workbook.visible_sheets(name, data):
         sheet = f"{name}, sheet {title!r}"
-        head = list(islice(rows, HEADER_ROWS))
-        start = find_header([cells for _, cells in head], layout)
+        top = list(islice(rows, HEADER_ROWS))
+        start = find_header([cells for _, cells in top], layout)
         if start is None:
-            searched += [(f"{sheet}, row {number}", cells) for number, cells in head]
+            searched.append([(f"{sheet}, row {number}", cells) for number, cells in top])
         else:
-            tables[title] = _collect(sheet, chain(head[start:], rows), layout, is_text=False)
+            head = Head.of(f"{sheet}, row {top[start][0]}", top[start][1], layout)
+            chunks = _in_chunks(chain(top[start + 1 :], rows))
+            tables[title] = from_rows(sheet, "workbook", head, layout, chunks)
     if not tables:
         raise missing_header(name, searched, layout)
-    filled = [title for title, table in tables.items() if len(table)] or list(tables)[:1]
+    ranks = {title: layout.rank(table.header) for title, table in tables.items()}
+    best = [title for title in tables if ranks[title] == max(ranks.values())]
+    filled = [title for title in best if len(tables[title])] or best[:1]
     if len(filled) > 1:
         raise InputError(
             f"{name}: the sheets {filled[0]!r} and {filled[1]!r} both hold such a table. "
@@ -110,117 +96,40 @@ def _from_workbook(name: str, data: bytes, layout: Layout) -> Table:
     return tables[filled[0]]
 
 
+def _in_chunks(rows: Iterator[tuple[int, list[object]]]) -> Iterator[Rows]:
+    while chunk := list(islice(rows, BLOCK_ROWS)):
+        yield np.array([number for number, _ in chunk]), [cells for _, cells in chunk]
+
+
 def _from_text(name: str, data: bytes, layout: Layout, known_items: Collection[str]) -> Table:
-    check_row_count(name, max(data.count(b"\n"), data.count(b"\r")) - 1)
+    line_count = max(data.count(b"\n"), data.count(b"\r"))
+    check_row_count(name, line_count - 1)
     encoding = find_encoding(name, data, known_items)
     # Ctrl-Z ends files from some instruments' DOS-era software.
     content = data if encoding.name.startswith(("utf-16", "utf-32")) else data.rstrip(b"\x1a")
-    lines = io.TextIOWrapper(io.BytesIO(content), encoding.name, newline="")
-    head = list(islice(lines, HEADER_ROWS))
-    start, separator = _find_text_header(name, head, layout)
-    records = _records(name, chain(head[start:], lines), separator, first_row=start + 1)
-    table = _collect(name, records, layout, is_text=True)
+
+    def lines() -> Iterable[str]:
+        return io.TextIOWrapper(io.BytesIO(content), encoding.name, newline="")
+
+    rest = lines()
+    top = list(islice(rest, HEADER_ROWS))
+    if is_json_lines(top):
+        check_row_count(name, line_count)
+        table = from_json_lines(name, lines, layout)
+    else:
+        table = from_delimited(name, top, rest, line_count, layout)
     if encoding.guessed:
         _warn_of_guess(table, encoding.name)
-    return replace(table, usual_decimal_mark="," if separator == ";" else ".")
-
-
-def _find_text_header(name: str, head: list[str], layout: Layout) -> tuple[int, str]:
-    """The header's line and the separator, which is the one that reveals the most columns."""
-    candidates = []
-    searched: list[tuple[str, Sequence[object]]] = []
-    for separator in _SEPARATORS:
-        # Each line is tried as a fresh start, so a stray quote in a title does no harm.
-        rows = [_first_record(head[line:], separator) for line in range(len(head))]
-        searched += [(f"{name}, row {line + 1}", row) for line, row in enumerate(rows)]
-        if (start := find_header(rows, layout)) is not None:
-            header = rows[start]
-            candidates.append((len(layout.recognised(header)), -start, len(header), separator))
-    if not candidates:
-        raise missing_header(name, searched, layout)
-    _, negated_start, width, separator = max(candidates)
-    # In a single column, a comma is part of a name or a number.
-    return -negated_start, separator if width > 1 else _NO_SEPARATOR
-
-
-def _first_record(lines: list[str], separator: str) -> list[str]:
-    try:
-        return next(csv.reader(lines, delimiter=separator, skipinitialspace=True))
-    except csv.Error:
-        return []
-
-
-def _records(
-    name: str, lines: Iterable[str], separator: str, first_row: int
-) -> Iterator[tuple[int, list[str]]]:
-    # Unless strict, an unclosed quote swallows the rest of the file.
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
-    row = first_row
-    try:
-        for cells in reader:
-            yield row, cells
-            row = first_row + reader.line_num
-    except csv.Error as error:
-        raise InputError(
-            f"{name}, row {row}: cannot be split into cells ({error}). "
-            "Look for a stray or missing quotation mark."
-        ) from None
-
-
-def _collect(
-    name: str, records: Iterator[tuple[int, Sequence[object]]], layout: Layout, *, is_text: bool
-) -> Table:
-    """Gather the wanted cells from numbered records, of which the first is the header."""
-    header_row, header = next(records)
-    positions = locate_columns(f"{name}, row {header_row}", header, layout)
-    wanted = list(positions.values())
-    cells: list[object] = []
-    rows: list[int] = []
-    first_gap: int | None = None
-    for row, record in records:
-        if len(record) != len(header):
-            if is_text and not is_blank(record):
-                _check_width(f"{name}, row {row}", record, len(header), layout, positions)
-            record = [*record, *[""] * (len(header) - len(record))]
-        picked = [record[position] for position in wanted]
-        if is_blank(picked if layout.required else record):
-            if first_gap is None:
-                first_gap = len(rows)
-        elif record != header:  # files joined end to end repeat it
-            cells += picked
-            rows.append(row)
-    columns = {column: cells[offset :: len(wanted)] for offset, column in enumerate(positions)}
-    table = Table(name, columns, rows)
-    if not layout.required and first_gap is not None and first_gap < len(rows):
-        table.warn(
-            first_gap,
-            "empty rows above this one are skipped. If they stand for tests, fill in a value.",
-        )
     return table
 
 
-def _check_width(
-    place: str, record: Sequence[object], width: int, layout: Layout, positions: dict[str, int]
-) -> None:
-    if not is_blank(record[width:]):
-        raise InputError(
-            f"{place}: {len(record)} cells under a header of {width}. "
-            "Put quotes around a name or number that holds the separator, such as a decimal comma."
-        )
-    for column in layout.required:
-        if positions[column] >= len(record):
-            raise InputError(
-                f"{place}: the row ends before the column {column!r}. "
-                "Complete it, with the header's separator, or remove it."
-            )
-
-
 def _warn_of_guess(table: Table, encoding: str) -> None:
-    for position, item in enumerate(table.columns.get("item", ())):
-        if not str(item).isascii():
-            table.warn(
-                position,
-                f"the file is not UTF-8, so it was read as {encoding}, which gives {item!r}. "
-                "If that is wrong, save it as CSV UTF-8.",
-            )
-            return
+    for column in table.columns.get("item", ()):
+        for position, item in enumerate(column.cells):
+            if not str(item).isascii():
+                table.warn(
+                    position,
+                    f"the file is not UTF-8, so it was read as {encoding}, which gives {item!r}. "
+                    "If that is wrong, save it as CSV UTF-8.",
+                )
+                return

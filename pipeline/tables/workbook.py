@@ -1,29 +1,32 @@
 """The rows of an xlsx workbook's sheets, numbered as a spreadsheet shows them."""
 
-import html
 import io
 import re
 import zipfile
 import zlib
 from collections.abc import Iterator
 from xml.etree import ElementTree
+from xml.parsers import expat
 
 from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetVisibleEnum
 
 from pipeline.errors import InputError
-from pipeline.tables.decoding import check_size
-
-# The library holds a sheet as one dense rectangle, so a stray far-off cell can fill the memory.
-MAX_CELLS = 20_000_000
+from pipeline.tables.decoding import MAX_CELLS, check_size
 
 _ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_ADDRESS = rb'<(?:\w+:)?c [^>]*?r="([A-Z]+)(\d+)"'
-_FILLED_CELL = re.compile(_ADDRESS + rb"[^>/]*>(?!</)")
-_ERROR_CELL = re.compile(_ADDRESS + rb'[^>/]*t="e"[^>/]*>(?:<f[^>]*>(?:[^<]*</f>)?)?<v>([^<]*)')
-_UNCALCULATED_CELL = re.compile(
-    _ADDRESS + rb'(?![^>]*t="str")[^>/]*><f[^>]*>([^<]*)</f>(?:<v ?/>|<v></v>)?</c>'
+_FILLED_CELL = re.compile(
+    rb"""<(?:\w+:)?c\s(?:[^>]*?\s)??r\s*=\s*["']([A-Z]+)(\d+)["'][^>]*+(?<!/)>(?!\s*</)"""
 )
-_DAMAGE = (CalamineError, zipfile.BadZipFile, zlib.error, ElementTree.ParseError, KeyError)
+_ERROR_OR_FORMULA = re.compile(rb"""t\s*=\s*["']e["']|[<:]f[\s/>]""")
+_ADDRESS = re.compile(r"([A-Z]+)(\d+)")
+_DAMAGE = (
+    CalamineError,
+    zipfile.BadZipFile,
+    zlib.error,
+    ElementTree.ParseError,
+    expat.ExpatError,
+    KeyError,
+)
 
 Rows = Iterator[tuple[int, list[object]]]
 
@@ -43,7 +46,7 @@ def visible_sheets(name: str, data: bytes) -> Iterator[tuple[str, Rows]]:
                 if sheet.visible == SheetVisibleEnum.Visible and sheet.name in members:
                     xml = archive.read(members[sheet.name])
                     _check_extent(f"{name}, sheet {sheet.name!r}", xml)
-                    failed = _failed_formulas(xml)
+                    failed = _FailedCells().found_in(xml)
                     del xml
                     yield sheet.name, _rows(workbook.get_sheet_by_name(sheet.name), failed)
     except _DAMAGE:
@@ -76,6 +79,7 @@ def _column_number(letters: bytes) -> int:
 
 
 def _check_extent(place: str, xml: bytes) -> None:
+    """The library holds a sheet as a dense rectangle, so one far-off cell can fill the memory."""
     columns, last_row = {b"A"}, b"0"
     for cell in _FILLED_CELL.finditer(xml):  # rows are stored in order
         letters, last_row = cell.groups()
@@ -88,18 +92,58 @@ def _check_extent(place: str, xml: bytes) -> None:
         )
 
 
-def _failed_formulas(xml: bytes) -> dict[int, dict[int, str]]:
-    """Errors such as #DIV/0! and formulas saved without a result, by row and column.
+class _FailedCells:
+    """Errors such as #DIV/0! and formulas saved without a result.
 
     The library reports both as empty cells, which would pass for lost readings or defaults.
     """
-    failed: dict[int, dict[int, str]] = {}
-    for hint, pattern, prefix in ((b't="e"', _ERROR_CELL, ""), (b"</f>", _UNCALCULATED_CELL, "=")):
-        if hint in xml:
-            for letters, row, text in pattern.findall(xml):
-                shown = prefix + html.unescape(text.decode(errors="replace"))
-                failed.setdefault(int(row), {})[_column_number(letters) - 1] = shown
-    return failed
+
+    def __init__(self) -> None:
+        self._failed: dict[int, dict[int, str]] = {}
+        self._row = self._column = 0
+        self._type = self._inside = ""
+        self._parts: dict[str, str] = {}
+
+    def found_in(self, xml: bytes) -> dict[int, dict[int, str]]:
+        """Their texts, by row from 1 and column from 0."""
+        if _ERROR_OR_FORMULA.search(xml):
+            parser = expat.ParserCreate()
+            parser.StartElementHandler = self._start
+            parser.CharacterDataHandler = self._text
+            parser.EndElementHandler = self._end
+            parser.Parse(xml, True)
+        return self._failed
+
+    def _start(self, tag: str, attributes: dict[str, str]) -> None:
+        # A row or a cell without an address follows the one before it.
+        self._inside = tag = tag.rpartition(":")[2]
+        if tag == "row":
+            number = attributes.get("r", "")
+            self._row, self._column = int(number) if number.isdecimal() else self._row + 1, 0
+        elif tag == "c":
+            self._column += 1
+            if address := _ADDRESS.fullmatch(attributes.get("r", "")):
+                self._row, self._column = int(address[2]), _column_number(address[1].encode())
+            self._type, self._parts = attributes.get("t", "n"), {}
+        else:
+            self._parts[tag] = ""
+
+    def _text(self, text: str) -> None:
+        if self._inside in self._parts:
+            self._parts[self._inside] += text
+
+    def _end(self, tag: str) -> None:
+        self._inside = ""
+        if tag.rpartition(":")[2] != "c":
+            return
+        shown = self._parts.get("v", "").strip()
+        if self._type == "e":
+            shown = shown or "#ERROR"
+        elif "f" in self._parts and not shown and self._type not in ("str", "inlineStr"):
+            shown = f"={self._parts['f']}"
+        else:
+            return
+        self._failed.setdefault(self._row, {})[self._column - 1] = shown
 
 
 def _rows(sheet: CalamineSheet, failed: dict[int, dict[int, str]]) -> Rows:

@@ -1,0 +1,89 @@
+"""Text with a separator between cells."""
+
+import csv
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import chain, islice
+
+import numpy as np
+
+from pipeline.errors import InputError
+from pipeline.tables.decoding import check_cell_count
+from pipeline.tables.grid import Rows, from_rows
+from pipeline.tables.guessing import missing_header
+from pipeline.tables.header import Layout, Row, find_header
+from pipeline.tables.table import BLOCK_ROWS, Head, Table
+
+_SEPARATORS = (",", ";", "\t", "|")
+_NO_SEPARATOR = "\x1f"
+
+
+def from_delimited(
+    name: str, top: list[str], rest: Iterable[str], line_count: int, layout: Layout
+) -> Table:
+    """Read the lines `top`, among which is the header, and the `rest`."""
+    start, separator = _find_header(name, top, layout)
+    chunks = _chunks(name, chain(top[start:], rest), separator, first_row=start + 1)
+    head = Head.of(f"{name}, row {start + 1}", next(chunks)[1][0], layout)
+    check_cell_count(name, (line_count - start - 1) * len(head.used))
+    table = from_rows(name, "text", head, layout, chunks)
+    return replace(table, usual_decimal_mark="," if separator == ";" else ".")
+
+
+def _find_header(name: str, top: list[str], layout: Layout) -> tuple[int, str]:
+    """The header's line and the separator, which is the one that reveals the most columns."""
+    candidates, searched = [], []
+    for separator in _SEPARATORS:
+        # Each line is tried as a fresh start, so a stray quote in a title does no harm.
+        rows = [_first_record(top[line:], separator) for line in range(len(top))]
+        searched.append([(f"{name}, row {line + 1}", row) for line, row in enumerate(rows)])
+        if (start := find_header(rows, layout)) is not None:
+            header = rows[start]
+            candidates.append((len(layout.recognised(header)), -start, len(header), separator))
+    if not candidates:
+        if "".join(top).lstrip().startswith(("[{", "[\n", "[\r", '{"', "{\n", "{\r")):
+            raise InputError(
+                f"{name}, row 1: this is JSON, but not JSON Lines. Write one whole object on each "
+                "line, with no brackets around them and no commas between."
+            )
+        raise missing_header(name, searched, layout)
+    _, negated_start, width, separator = max(candidates)
+    # In a single column, a comma is part of a name or a number.
+    return -negated_start, separator if width > 1 else _NO_SEPARATOR
+
+
+def _first_record(lines: list[str], separator: str) -> list[str]:
+    try:
+        return next(csv.reader(lines, delimiter=separator, skipinitialspace=True))
+    except csv.Error:
+        return []
+
+
+def _chunks(name: str, lines: Iterable[str], separator: str, first_row: int) -> Iterator[Rows]:
+    """The header alone, and then the other rows a block at a time."""
+    # Unless strict, an unclosed quote swallows the rest of the file.
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+    size = 1
+    while True:
+        before = reader.line_num
+        records: list[Row] = []
+        try:
+            records.extend(islice(reader, size))
+        except csv.Error as error:
+            row = first_row + before + sum(map(_lines_in, records))
+            raise InputError(
+                f"{name}, row {row}: cannot be split into cells ({error}). "
+                "Look for a stray or missing quotation mark."
+            ) from None
+        if not records:
+            return
+        offsets = np.arange(len(records))
+        if reader.line_num - before > len(records):
+            offsets = np.cumsum([0, *map(_lines_in, records[:-1])])
+        yield first_row + before + offsets, records
+        size = BLOCK_ROWS
+
+
+def _lines_in(record: Row) -> int:
+    text = ",".join(map(str, record))
+    return 1 + text.count("\n") + text.count("\r") - text.count("\r\n")
