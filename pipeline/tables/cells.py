@@ -1,4 +1,4 @@
-"""Cells as they were stored: their text, whether they are empty, and which are alike."""
+"""Cells as they were stored: their text, and which of them are alike."""
 
 import re
 import unicodedata
@@ -78,28 +78,8 @@ def is_blank(row: Iterable[object]) -> bool:
     return True
 
 
-def are_empty(cells: Cells) -> Flags:
-    if cells.dtype != object:
-        return np.asarray(np.isnan(cells))
-    empty = [isinstance(cell, str) and not cell.strip() for cell in cells.tolist()]
-    return np.array(empty, dtype=bool)
-
-
 def numbered(keys: list[Any]) -> tuple[list[Any], Integers]:
     """The distinct keys in order of first appearance, and each one's position among them."""
     code_of: dict[Any, int] = defaultdict(count().__next__)
     codes = np.fromiter(map(code_of.__getitem__, keys), np.int64, len(keys))
     return list(code_of), codes
-
-
-def distinct_texts(cells: Cells) -> tuple[list[str], Integers]:
-    """As `numbered`, for the cells' texts."""
-    listed = cells.tolist()
-    kinds = set(map(type, listed))
-    if kinds == {str}:
-        return numbered(listed)
-    if kinds in ({int}, {float}, {bool}):
-        distinct, codes = numbered(listed)
-        texts, merged = numbered(list(map(as_text, distinct)))
-        return texts, merged[codes]
-    return numbered(list(map(as_text, listed)))

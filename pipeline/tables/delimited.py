@@ -3,6 +3,7 @@
 import csv
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import chain, islice
 
 import numpy as np
@@ -12,7 +13,7 @@ from pipeline.tables.decoding import check_cell_count
 from pipeline.tables.grid import Rows, from_rows
 from pipeline.tables.guessing import missing_header
 from pipeline.tables.header import Layout, Row, find_header
-from pipeline.tables.table import BLOCK_ROWS, Head, Table
+from pipeline.tables.table import BLOCK_ROWS, Block, Head, Table
 
 _SEPARATORS = (",", ";", "\t", "|")
 _NO_SEPARATOR = "\x1f"
@@ -23,9 +24,17 @@ def from_delimited(
 ) -> Table:
     """Read the lines `top`, among which is the header, and the `rest`."""
     start, separator = _find_header(name, top, layout)
-    chunks = _chunks(name, chain(top[start:], rest), separator, first_row=start + 1)
-    head = Head.of(f"{name}, row {start + 1}", next(chunks)[1][0], layout)
+    lines = chain(top[start:], rest)
+    header = next(_parsed(name, lines, separator, start + 1, size=1))[1][0]
+    head = Head.of(f"{name}, row {start + 1}", header, layout)
     check_cell_count(name, (line_count - start - 1) * len(head.used))
+    row = start + 1 + _lines_in(header)
+    # Among priors an empty line matters, and only the csv module tells it from an empty cell.
+    chunks: Iterator[Rows | Block]
+    if layout.shapes[0]:
+        chunks = _split(name, lines, separator, row, header)
+    else:
+        chunks = _parsed(name, lines, separator, row)
     table = from_rows(name, "text", head, layout, chunks)
     return replace(table, usual_decimal_mark="," if separator == ";" else ".")
 
@@ -59,11 +68,34 @@ def _first_record(lines: list[str], separator: str) -> list[str]:
         return []
 
 
-def _chunks(name: str, lines: Iterable[str], separator: str, first_row: int) -> Iterator[Rows]:
-    """The header alone, and then the other rows a block at a time."""
+def _split(
+    name: str, lines: Iterator[str], separator: str, row: int, header: Row
+) -> Iterator[Rows | Block]:
+    """As `_parsed`, but three times as fast for as long as lines are full and have no quotes."""
+    step = len(header) + 1
+    while block := list(islice(lines, BLOCK_ROWS)):
+        text = "".join(block).replace("\r\n", "\n")
+        # With each line's end as a cell of its own, a short or long row puts them out of step.
+        cells = text.replace("\n", f"{separator}\n{separator}").split(separator)[:-1]
+        is_full = len(cells) == step * len(block) and set(cells[step - 1 :: step]) == {"\n"}
+        is_plain = '"' not in text and "\r" not in text
+        may_repeat_header = str(header[0]).lstrip() in map(str.lstrip, cells[::step])
+        if may_repeat_header or not (is_full and is_plain):
+            yield from _parsed(name, chain(block, lines), separator, row)
+            return
+        yield Block(np.arange(row, row + len(block)), partial(_every, step, cells))
+        row += len(block)
+
+
+def _every(step: int, cells: list[str], start: int) -> list[str]:
+    return cells[start::step]
+
+
+def _parsed(
+    name: str, lines: Iterable[str], separator: str, first_row: int, size: int = BLOCK_ROWS
+) -> Iterator[Rows]:
     # Unless strict, an unclosed quote swallows the rest of the file.
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
-    size = 1
     while True:
         before = reader.line_num
         records: list[Row] = []
@@ -81,7 +113,6 @@ def _chunks(name: str, lines: Iterable[str], separator: str, first_row: int) -> 
         if reader.line_num - before > len(records):
             offsets = np.cumsum([0, *map(_lines_in, records[:-1])])
         yield first_row + before + offsets, records
-        size = BLOCK_ROWS
 
 
 def _lines_in(record: Row) -> int:

@@ -13,11 +13,18 @@ from pipeline.tables.table import Block, Head, Kind, Table, gather
 Rows = tuple[Cells, list[Row]]  # some rows' numbers, and their cells
 
 
-def from_rows(name: str, kind: Kind, head: Head, layout: Layout, chunks: Iterable[Rows]) -> Table:
+def from_rows(
+    name: str, kind: Kind, head: Head, layout: Layout, chunks: Iterable[Rows | Block]
+) -> Table:
+    """A chunk that is a block already has full rows, and no repeat of the header."""
     gaps: list[int] = []
 
     def blocks() -> Iterator[Block]:
-        for numbers, records in chunks:
+        for chunk in chunks:
+            if isinstance(chunk, Block):
+                yield chunk
+                continue
+            numbers, records = chunk
             if set(map(len, records)) != {len(head.titles)}:
                 records = _evened(name, kind, head, layout, (numbers, records))
             # Files joined end to end repeat the header.
@@ -38,9 +45,7 @@ def from_rows(name: str, kind: Kind, head: Head, layout: Layout, chunks: Iterabl
 
 
 def _block(numbers: Cells, records: list[Row]) -> Block:
-    return Block(
-        numbers, lambda at: np.fromiter(map(itemgetter(at), records), object, len(records))
-    )
+    return Block(numbers, lambda at: list(map(itemgetter(at), records)))
 
 
 def _evened(name: str, kind: Kind, head: Head, layout: Layout, chunk: Rows) -> list[Row]:

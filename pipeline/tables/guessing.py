@@ -80,7 +80,7 @@ def _likely_header(
 def _column(title: object, position: int, body: Sequence[Row]) -> _Column:
     cells = [row[position] for row in body if position < len(row)]
     flat = [each for cell in cells for each in (cell if isinstance(cell, list) else [cell])]
-    texts = [text for cell in flat if (text := as_text(cell).strip())]
+    texts = [text for cell in flat if cell is not None and (text := as_text(cell).strip())]
     numbers = [WORDS.get(text.casefold(), plain_number(text)) for text in texts]
     known = [number for number in numbers if number is not None]
     return _Column(as_text(title).strip(), texts, known if 2 * len(known) > len(texts) else [])

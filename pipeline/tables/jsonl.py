@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pipeline.errors import InputError
-from pipeline.tables.cells import Cells, as_cells
+from pipeline.tables.cells import Cells
 from pipeline.tables.guessing import missing_columns
 from pipeline.tables.header import HEADER_ROWS, Layout
 from pipeline.tables.table import BLOCK_ROWS, Block, Head, Table, gather
@@ -46,7 +46,7 @@ def from_json_lines(name: str, lines: Callable[[], Iterable[str]], layout: Layou
     def blocks(header: list[Path]) -> Iterator[Block]:
         known = {path[0] for path in header}
         for numbers, records in _chunks(name, lines()):
-            late = [(key,) for key in sorted(set(chain.from_iterable(records)) - known)]
+            late = [(key,) for key in sorted(set[str]().union(*records) - known)]
             known.update(key for (key,) in late)
             if layout.recognised(_titles(late)):
                 paths.update(dict.fromkeys(late))
@@ -76,12 +76,12 @@ def _block(numbers: Cells, records: list[Record], header: list[Path]) -> Block:
     return Block(numbers, lambda position: _column(records, header[position]))
 
 
-def _column(records: list[Record], path: Path) -> Cells:
+def _column(records: list[Record], path: Path) -> list[Any]:
     cells = list(map(dict.get, records, repeat(path[0])))
     for key in path[1:]:
         # Something else in place of the object stays, so that it is not taken for an empty cell.
         cells = [cell.get(key) if isinstance(cell, dict) else cell for cell in cells]
-    return as_cells(["" if cell is None else cell for cell in cells])
+    return cells
 
 
 def _chunks(name: str, lines: Iterable[str]) -> Iterator[tuple[Cells, list[Record]]]:

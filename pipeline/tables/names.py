@@ -5,10 +5,10 @@ import difflib
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from pipeline.tables.cells import (
     Integers,
-    distinct_texts,
     first,
     match_key,
     numbered,
@@ -16,7 +16,8 @@ from pipeline.tables.cells import (
     unguard,
     unpadded,
 )
-from pipeline.tables.table import Column, Table
+from pipeline.tables.column import Column
+from pipeline.tables.table import Table
 
 _JOINT = "/"
 _SUMMARY_NAMES = {"total", "totals", "grand total", "sum", "mean", "average"}
@@ -27,7 +28,8 @@ def parse_items(table: Table) -> tuple[list[str], Integers]:
     parts = [_parse_part(table, column) for column in table.columns["item"]]
     names, codes = parts[0]
     for more, more_codes in parts[1:]:
-        pairs, codes = numbered((codes * len(more) + more_codes).tolist())
+        codes, distinct = pd.factorize(codes * len(more) + more_codes)
+        pairs = distinct.tolist()
         names = [f"{names[pair // len(more)]}{_JOINT}{more[pair % len(more)]}" for pair in pairs]
         if len(set(names)) < len(names):
             twin = first(numbered(names)[1] != np.arange(len(names)))
@@ -40,7 +42,7 @@ def parse_items(table: Table) -> tuple[list[str], Integers]:
 
 
 def _parse_part(table: Table, column: Column) -> tuple[list[str], Integers]:
-    texts, codes = distinct_texts(column.cells)
+    texts, codes = column.texts()
     names = [unguard(unpadded(text)) for text in texts]
     if "" in names:
         remedy = "Fill it in."
@@ -50,10 +52,10 @@ def _parse_part(table: Table, column: Column) -> tuple[list[str], Integers]:
         raise table.error(first(codes == names.index("")), f"the item has no name{cause}. {remedy}")
     # A date may well be the second part of a name.
     if table.kind == "workbook" and len(table.columns["item"]) == 1:
-        for position, cell in enumerate(column.cells):
+        for code, cell in enumerate(column.stored):
             if isinstance(cell, datetime.date | datetime.time):
                 raise table.error(
-                    position,
+                    column.first_row(code),
                     f"the item is the date or time {cell}, as when a spreadsheet converts SEPT2. "
                     "Format the column as text and enter the name again.",
                 )

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.tables.cells import Cells, Flags, Floats, as_cells, first, show
-from pipeline.tables.table import Column, Table
+from pipeline.tables.column import Column
+from pipeline.tables.table import Table
 
 WORDS = {"yes": 1.0, "true": 1.0, "pass": 1.0, "no": 0.0, "false": 0.0, "fail": 0.0}
 LOST_WORDS = frozenset({"na", "n/a", "nan", "null", "#n/a"})
@@ -26,7 +27,8 @@ _CLEAR_USE_OF = {
 _GROUPED_NUMBER = re.compile(
     r"[+-]?[1-9][0-9]{0,2}([.,'’ \u00a0\u202f\u2009])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)([.,])[0-9]*)?"
 )
-_IS_NUMERAL = np.isin(np.arange(256), list(b"0123456789.,eE+-\n"))
+_NUMERALS = b"0123456789.,eE+-\n"
+_IS_NUMERAL = np.isin(np.arange(256), list(_NUMERALS))
 # Not NFKC, which would turn 10² into 102.
 _ASCII_NUMERALS = str.maketrans("−－＋．，０１２３４５６７８９", "--+.,0123456789")
 _NUMBER_TYPES = (float, int, Real, Decimal, np.bool_)
@@ -39,6 +41,13 @@ class Spec(NamedTuple):
     remedy: str = "Correct it."
     lost: Collection[str] = ()  # words and numbers, in lower case, that are read as NaN
     words: bool = False  # yes/no, true/false and pass/fail
+
+
+class _Parsed(NamedTuple):
+    column: Column
+    spec: Spec
+    numbers: Floats  # for the column's stored cells
+    is_word: Flags
 
 
 def tidy(text: str) -> str:
@@ -58,74 +67,76 @@ class Notation:
     table: Table
     decimal_marks: set[str] = field(default_factory=set)
     thousands_marks: set[str] = field(default_factory=set)
+    _seen_marks: set[str] = field(default_factory=set)
 
     def parse(self, columns: Sequence[tuple[Column, Spec]]) -> list[Floats]:
         """The columns as finite floats, with NaN for what is empty or lost."""
-        parsed = [self._column(column, spec) for column, spec in columns]
-        for (column, spec), (numbers, is_word) in zip(columns, parsed, strict=True):
-            self._settle(column, numbers)
-            for code in map(plain_number, spec.lost):
-                if code is not None:
-                    stored = np.float32(code) if column.cells.dtype == np.float32 else code
-                    numbers[(numbers == stored) & ~is_word] = np.nan
-            if "inf" in spec.lost or "-inf" in spec.lost:
-                numbers[np.isinf(numbers)] = np.nan
-            self.table.refuse(column, np.isinf(numbers), f"is not a finite number. {spec.remedy}")
-        self._refuse_stray_words(columns, parsed)
-        return [numbers for numbers, _ in parsed]
+        parsed = [self._stored(column, spec) for column, spec in columns]
+        for each in parsed:
+            self._settle(each)
+            column, spec, numbers, is_word = each
+            for code in spec.lost:
+                number = float(code) if code in ("inf", "-inf") else plain_number(code)
+                if number is not None:
+                    held = np.float32(number) if column.kinds == {np.float32} else number
+                    numbers[(numbers == held) & ~is_word] = np.nan
+            infinite = np.isinf(numbers)[column.codes]
+            self.table.refuse(column, infinite, f"is not a finite number. {spec.remedy}")
+        self._refuse_stray_words([each for each in parsed if each.spec.words])
+        return [each.numbers[each.column.codes] for each in parsed]
 
-    def _column(self, column: Column, spec: Spec) -> tuple[Floats, Flags]:
-        """The numbers, in which 1,234 is 1.234 for now, and which of them were words."""
-        cells, is_word = column.cells, np.zeros(len(column.cells), dtype=bool)
-        if cells.dtype != object:
-            return cells.astype(np.float64), is_word
-        numbers = np.empty(len(cells))
-        known: dict[str, tuple[float, bool]] = {}
+    def _stored(self, column: Column, spec: Spec) -> _Parsed:
+        """For now, 1,234 is read as 1.234."""
+        cells, is_word = column.stored, np.zeros(len(column.stored), dtype=bool)
+        with suppress(OverflowError):
+            if cells.dtype != object or column.kinds <= {float, int, bool}:
+                return _Parsed(column, spec, cells.astype(np.float64), is_word)
+        numbers, plain = np.empty(len(cells)), np.zeros(len(cells), dtype=bool)
         for start in range(0, len(cells), _BATCH):
             batch = slice(start, start + _BATCH)
-            odd = start + np.flatnonzero(~self._plain(cells[batch], numbers[batch], spec))
-            read = []
-            for position, cell in zip(odd.tolist(), cells[odd].tolist(), strict=True):
-                try:
-                    if not isinstance(cell, str):
-                        read.append((_stored_number(cell), False))
-                        continue
-                    if cell not in known:
-                        known[cell] = self._text(cell, spec)
-                    read.append(known[cell])
-                except (ValueError, OverflowError):
-                    complaint = f"{column.title} {show(cell)} is not a finite number."
-                    raise self.table.error(position, f"{complaint} {spec.remedy}") from None
-            if read:
-                numbers[odd], is_word[odd] = zip(*read, strict=True)
-        return numbers, is_word
+            with suppress(ValueError, OverflowError):
+                read = self._bare_numerals if column.kinds == {str} else _native_numbers
+                flags, found = read(cells[batch], spec)
+                numbers[batch][flags], plain[batch] = found, flags
+        others = []
+        for code in np.flatnonzero(~plain).tolist():
+            cell = cells[code]
+            try:
+                others.append(self._text(cell, spec) if isinstance(cell, str) else _number(cell))
+            except (ValueError, OverflowError):
+                complaint = f"{column.title} {show(cell)} is not a finite number. {spec.remedy}"
+                raise self.table.error(column.first_row(code), complaint) from None
+        if others:
+            numbers[~plain], is_word[~plain] = zip(*others, strict=True)
+        return _Parsed(column, spec, numbers, is_word)
 
-    def _plain(self, cells: Cells, numbers: Floats, spec: Spec) -> Flags:
-        """Quickly fill in and flag the cells that are numbers already, or bare numerals."""
+    def _bare_numerals(self, cells: Cells, spec: Spec) -> tuple[Flags, Floats]:
+        """As `_text`, but fast, for the cells that it flags. ValueError if it cannot tell."""
         texts = cells.tolist()
-        kinds = set(map(type, texts))
-        with suppress(ValueError, OverflowError):
-            if kinds != {str}:
-                plain = np.array([type(cell) in (float, int, bool) for cell in texts])
-                numbers[plain] = cells[plain].astype(np.float64)
-                return plain
+        lines = "\n".join(texts)
+        if lines.count("\n") != len(texts) - 1:
+            raise ValueError
+        bare = np.ones(len(texts), dtype=bool)
+        if lines.encode().translate(None, _NUMERALS) or not all(texts):
             texts = list(map(str.strip, texts))
             letters = np.frombuffer("\n".join(texts).encode(), np.uint8)
             breaks = np.flatnonzero(letters == ord("\n"))
-            if len(breaks) == len(texts) - 1:
-                plain = np.ones(len(texts), dtype=bool)
-                plain[np.searchsorted(breaks, np.flatnonzero(~_IS_NUMERAL[letters]))] = False
-                if codes := {*spec.lost} - LOST_WORDS:
-                    plain &= [text not in codes for text in texts]
-                if plain.any():
-                    lines = "\n".join(as_cells(texts)[plain].tolist() if not plain.all() else texts)
-                    bare = lines.replace(",", ".").split("\n")
-                    numbers[plain] = [float(text or "nan") for text in bare]
-                    for mark in {*".,"} - self.decimal_marks:
-                        if mark in lines and _CLEAR_USE_OF[mark].search(lines):
-                            self.decimal_marks.add(mark)
-                return plain
-        return np.zeros(len(cells), dtype=bool)
+            bare = as_cells(texts) != ""
+            bare[np.searchsorted(breaks, np.flatnonzero(~_IS_NUMERAL[letters]))] = False
+        if codes := {*spec.lost} - LOST_WORDS:
+            bare &= ~np.fromiter(map(codes.__contains__, texts), bool, len(texts))
+        if not bare.all():
+            texts = as_cells(texts)[bare].tolist()
+            lines = "\n".join(texts)
+        if "," in lines:
+            texts = lines.replace(",", ".").split("\n")
+        numbers = np.fromiter(map(float, texts), np.float64, len(texts))
+        for mark in {*".,"} - self.decimal_marks:
+            if mark in lines:
+                self._seen_marks.add(mark)
+                if _CLEAR_USE_OF[mark].search(lines):
+                    self.decimal_marks.add(mark)
+        return bare, numbers
 
     def _text(self, cell: str, spec: Spec) -> tuple[float, bool]:
         text = tidy(cell)
@@ -135,6 +146,7 @@ class Notation:
         if spec.words and word in WORDS:
             return WORDS[word], True
         if plain := _PLAIN_NUMBER.fullmatch(text):
+            self._seen_marks.add(plain[1])
             if not _DECIMAL_OR_THOUSANDS.fullmatch(text):
                 self.decimal_marks.add(plain[1])
             return float(text.replace(",", ".")), False
@@ -152,50 +164,47 @@ class Notation:
         is_usual = mark == self.table.usual_decimal_mark and other not in self.decimal_marks
         return (mark in self.decimal_marks or is_usual) or None
 
-    def _settle(self, column: Column, numbers: Floats) -> None:
-        doubtful = [mark for mark in ".," if not self._is_decimal(mark)]
-        if column.cells.dtype != object or not doubtful:
+    def _settle(self, parsed: _Parsed) -> None:
+        column, _, numbers, _ = parsed
+        marks = self._seen_marks | self.decimal_marks
+        doubtful = [mark for mark in ".," if mark in marks and not self._is_decimal(mark)]
+        if not doubtful:
             return
-        could_be = np.flatnonzero((np.abs(numbers) >= 1) & (np.abs(numbers) < 1000))
-        texts = [cell if isinstance(cell, str) else "" for cell in column.cells[could_be].tolist()]
-        everything = tidy("".join(texts))
-        if not any(mark in everything for mark in doubtful):
-            return
-        for position, text in zip(could_be.tolist(), map(tidy, texts), strict=True):
+        for code in np.flatnonzero((np.abs(numbers) >= 1) & (np.abs(numbers) < 1000)).tolist():
+            text = tidy(cell) if isinstance(cell := column.stored[code], str) else ""
             if _DECIMAL_OR_THOUSANDS.fullmatch(text) and (mark := text[-4]) in doubtful:
                 whole = text.replace(mark, "")
                 if self._is_decimal(mark) is None:
                     raise self.table.error(
-                        position,
+                        column.first_row(code),
                         f"{column.title} {text!r} could mean {text.replace(',', '.')} or {whole}. "
                         f"Write it as {text}0 or {whole}.",
                     )
-                numbers[position] = float(whole)
+                numbers[code] = float(whole)
 
-    def _refuse_stray_words(
-        self, columns: Sequence[tuple[Column, Spec]], parsed: list[tuple[Floats, Flags]]
-    ) -> None:
+    def _refuse_stray_words(self, values: list[_Parsed]) -> None:
         """Among measurements, `fail` is no reading of 0 but a measurement that failed."""
-        values = [
-            (column, *each)
-            for (column, spec), each in zip(columns, parsed, strict=True)
-            if spec.words
-        ]
-        if any(
-            (np.abs(numbers - 0.5) != 0.5)[~np.isnan(numbers)].any() for _, numbers, _ in values
-        ):
-            for column, _, is_word in values:
-                if is_word.any():
-                    word = str(column.cells[first(is_word)]).strip()
-                    self.table.refuse(
-                        column,
-                        is_word,
-                        "is a word among numbers other than 0 and 1. Write its number or, if it "
-                        f"marks a lost reading, add missing: [{word!r}].",
-                    )
+        for column, _, _, is_word in values:
+            if is_word.any() and not all(_is_yes_or_no(each.numbers) for each in values):
+                word = column.stored[first(is_word)].strip()
+                self.table.refuse(
+                    column,
+                    is_word[column.codes],
+                    "is a word among numbers other than 0 and 1. Write its number or, if it "
+                    f"marks a lost reading, add missing: [{word!r}].",
+                )
 
 
-def _stored_number(cell: object) -> float:
+def _is_yes_or_no(numbers: Floats) -> bool:
+    return bool((np.isnan(numbers) | (numbers == 0) | (numbers == 1)).all())
+
+
+def _native_numbers(cells: Cells, _: Spec) -> tuple[Flags, Floats]:
+    native = np.array([type(cell) in (float, int, bool) for cell in cells.tolist()])
+    return native, cells[native].astype(np.float64)
+
+
+def _number(cell: object) -> tuple[float, bool]:
     if not isinstance(cell, _NUMBER_TYPES):
         raise ValueError(cell)
-    return float(cell)
+    return float(cell), False

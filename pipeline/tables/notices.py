@@ -8,11 +8,13 @@ import pandas as pd
 
 from pipeline.errors import InputError
 from pipeline.tables import titles
-from pipeline.tables.cells import Floats, Integers, distinct_texts, first, show, show_some
+from pipeline.tables.cells import Floats, Integers, as_text, first, show, show_some
+from pipeline.tables.column import Column
+from pipeline.tables.header import column_name
 from pipeline.tables.keys import TableKeys
 from pipeline.tables.notation import LOST_WORDS, Notation, Spec
 from pipeline.tables.shapes import Entries
-from pipeline.tables.table import Column, Table
+from pipeline.tables.table import Table
 
 _IF_MEANT = "If not, list it under `columns.ignore`."
 
@@ -49,7 +51,7 @@ class Review:
         """Numbers the rows by their item and stage together."""
         if "stage" not in self.table.columns:
             return self.items
-        stages, stage = distinct_texts(self.table["stage"].cells)
+        stages, stage = self.table["stage"].texts()
         return pd.factorize(self.items * len(stages) + stage)[0].astype(np.int64)
 
     @cached_property
@@ -109,10 +111,14 @@ class Review:
                 "give it a title and list it under `columns.value`. If not, remove it.",
             )
         else:
+            header = (as_text(title).strip() for title in self.table.header)
+            kin = (title for title in header if title and titles.is_replicate_of(title, used))
+            meant = {*map(column_name, [*used, *self.keys.names("ignore")])}
+            listed = [*used, *(title for title in kin if column_name(title) not in meant)]
             self.table.warn(
                 position,
                 f"the column {column.title!r} is ignored, but looks like further replicates. If "
-                f"so, list them, as in columns: {{value: {[*used, column.title]}}}. {_IF_MEANT}",
+                f"so, list them, as in columns: {{value: {listed}}}. {_IF_MEANT}",
             )
         return True
 
@@ -144,7 +150,7 @@ class Review:
     def _stages(self, column: Column) -> bool:
         if not self.staged or "stage" in self.table.columns or not titles.is_stage(column.title):
             return False
-        _, codes = distinct_texts(column.cells)
+        _, codes = column.texts()
         if codes.any():
             self.table.warn(
                 first(codes > 0),
@@ -159,7 +165,7 @@ class Review:
         is_named = titles.suggests(title, "condition")
         if not is_named and (titles.suggests(title, "repetition") or titles.is_stage(title)):
             return False
-        levels, codes = distinct_texts(column.cells)
+        levels, codes = column.texts()
         if not 1 < len(levels) <= self._group_sizes.max():
             return False
         pairs = pd.factorize(self._groups * len(levels) + codes)[0]

@@ -51,7 +51,7 @@ def _read(name: str, data: bytes, layout: Layout) -> Table:
     size, values = _extents(metadata, header)
     if not layout.rank(header):
         top = next(file.iter_batches(HEADER_ROWS), None)
-        sample = [] if top is None else [_cells(_field(top, path)).tolist() for path in paths]
+        sample = [] if top is None else [list(_cells(_field(top, path))) for path in paths]
         raise missing_columns(name, header, list(zip(*sample, strict=True)), layout)
 
     head = Head.of(name, header, layout)
@@ -60,7 +60,7 @@ def _read(name: str, data: bytes, layout: Layout) -> Table:
     # A column of a few levels packs into a byte or two a row.
     bulky = [at for at, title in enumerate(header) if size[title] > 2 * metadata.num_rows + 2**16]
 
-    def column(at: int) -> Cells:
+    def column(at: int) -> list[Any] | Cells:
         return _cells(_field(file.read([header[at]], use_threads=False), paths[at]))
 
     block = Block(np.arange(1, metadata.num_rows + 1), column)
@@ -98,24 +98,23 @@ def _field(table: Any, path: Path) -> Any:
     return array
 
 
-def _cells(array: Any) -> Cells:
+def _cells(array: Any) -> list[Any] | Cells:
     from pyarrow import types
 
     kind = array.type
     is_exact = (types.is_integer(kind) or types.is_boolean(kind)) and not array.null_count
     if is_exact or types.is_floating(kind):
         return np.asarray(array.to_numpy())
-    parts = [as_cells([])]
+    cells: list[Any] = []
     for chunk in array.chunks:
         if types.is_dictionary(kind):
-            levels = as_cells([*map(_cell, chunk.dictionary.to_pylist()), ""])
-            parts.append(levels[chunk.indices.cast("int64").fill_null(-1).to_numpy()])
+            levels = as_cells([*map(_decoded, chunk.dictionary.to_pylist()), None])
+            cells += levels[chunk.indices.cast("int64").fill_null(-1).to_numpy()].tolist()
         else:
-            parts.append(as_cells(list(map(_cell, chunk.to_pylist()))))
-    return np.concatenate(parts)
+            cells += chunk.to_pylist()
+    return cells
 
 
-def _cell(value: object) -> object:
-    if isinstance(value, bytes):  # Some writers do not mark text as text.
-        return value.decode()
-    return "" if value is None else value
+def _decoded(value: object) -> object:
+    """Some writers do not mark text as text."""
+    return value.decode() if isinstance(value, bytes) else value

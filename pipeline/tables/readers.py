@@ -13,7 +13,7 @@ import pandas as pd
 
 from pipeline.errors import InputError, InputWarning
 from pipeline.tables import readings as _readings
-from pipeline.tables.cells import Flags, Floats, Integers, and_more, distinct_texts, first, show
+from pipeline.tables.cells import Flags, Floats, Integers, and_more, first, show
 from pipeline.tables.header import PRIOR_FIELDS, Layout
 from pipeline.tables.keys import TableKeys
 from pipeline.tables.names import (
@@ -148,7 +148,7 @@ def _read(source: Source, layout: Layout, kind: str, items: Sequence[str] = ()) 
 
 def _parse_labels(table: Table) -> Floats:
     """1 or 0 for each row, and NaN where the label is empty."""
-    texts, codes = distinct_texts(table["label"].cells)
+    texts, codes = table["label"].texts()
     words = [re.sub(r"(?<=^[01])([.,]0+)?(e[+]?0+)?$", "", tidy(text).casefold()) for text in texts]
     if (unknown := np.array([word not in _LABELS for word in words], dtype=bool)).any():
         raise table.error(

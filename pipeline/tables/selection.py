@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from pipeline.tables.cells import Flags, distinct_texts, first, match_key, show, show_some
+from pipeline.tables.cells import Flags, first, match_key, show, show_some
 from pipeline.tables.header import WHERE
 from pipeline.tables.keys import TableKeys
 from pipeline.tables.notation import WORDS, plain_number
@@ -23,7 +23,7 @@ def _matching(table: Table, title: str, wanted: tuple[str, ...]) -> Flags:
 
     So 0.7 finds 0.70, but version 3.1 is kept apart from 3.10 where the file has both.
     """
-    texts, codes = distinct_texts(table[WHERE + title].cells)
+    texts, codes = table[WHERE + title].texts()
     spellings, meanings = list(map(match_key, texts)), list(map(_meaning, texts))
     kept, near = np.zeros(len(texts), dtype=bool), np.zeros(len(texts), dtype=bool)
     for value in wanted:

@@ -13,15 +13,16 @@ from pipeline.tables.cells import (
     Flags,
     Floats,
     Integers,
-    are_empty,
     as_cells,
+    as_text,
     first,
     show,
 )
+from pipeline.tables.column import Column
 from pipeline.tables.decoding import check_cell_count
 from pipeline.tables.keys import MEASURES, TableKeys
 from pipeline.tables.notation import LOST_WORDS, Notation, Spec, tidy
-from pipeline.tables.table import Column, Table
+from pipeline.tables.table import Table
 
 _LISTS = {list, tuple, np.ndarray}
 _MOST_COUNTED = 2.0**53  # Above this, a float cannot tell whether a count is whole.
@@ -49,7 +50,7 @@ def parse_entries(table: Table, keys: TableKeys, staged: bool) -> tuple[Entries,
         entries = reader.counts()
     elif "value" not in table.columns:
         entries = reader.tallies()
-    elif len(table.columns["value"]) > 1 or _holds_lists(table["value"].cells):
+    elif len(table.columns["value"]) > 1 or table["value"].kinds & _LISTS:
         entries = reader.replicates()
     else:
         entries = reader.means()
@@ -59,11 +60,10 @@ def parse_entries(table: Table, keys: TableKeys, staged: bool) -> tuple[Entries,
 def warn_of_lost(table: Table, entries: Entries, keys: TableKeys) -> None:
     lost = entries.row[np.isnan(entries.value)]
     if lost.size:
+        cells = [column[lost[0]] for role in MEASURES for column in table.columns.get(role, ())]
+        texts = [text for cell in cells if (text := tidy(as_text(cell)))]
         codes = _lost_codes(keys)
-        cells = [c.cells[lost[0]] for role in MEASURES for c in table.columns.get(role, ())]
-        marked = [cell for cell in cells if tidy(show(cell)[1:-1]).casefold() in codes]
-        if len(cells) == 1 and not _holds_lists(as_cells(cells)):
-            marked = [cell for cell in cells if show(cell).strip("' ")]
+        marked = texts if len(cells) == 1 else [text for text in texts if text.casefold() in codes]
         cause = f"the value is {show(marked[0]) if marked else 'empty'}"
         counted = (
             "1 lost reading" if lost.size == 1 else f"the first of {lost.size:,} lost readings"
@@ -73,10 +73,6 @@ def warn_of_lost(table: Table, entries: Entries, keys: TableKeys) -> None:
 
 def _lost_codes(keys: TableKeys) -> frozenset[str]:
     return LOST_WORDS.union(tidy(code).casefold() for code in keys.missing)
-
-
-def _holds_lists(cells: Cells) -> bool:
-    return cells.dtype == object and not _LISTS.isdisjoint(map(type, cells.tolist()))
 
 
 class _Reader:
@@ -102,7 +98,7 @@ class _Reader:
         units, present = np.ones(len(table)), ~np.isnan(value)
         if given:
             unknown = present & np.isnan(given[0])
-            unknown[unknown] = ~are_empty(table["units"].cells[unknown])
+            unknown &= ~table["units"].empty(unknown)
             table.refuse(table["units"], unknown, f"is not a finite number. {_UNITS}")
             units = np.nan_to_num(given[0], nan=1.0)
         # A filled-in allocation may still list the items that were given nothing.
@@ -119,11 +115,14 @@ class _Reader:
     def _squares(self, several: Flags, units: Floats) -> Floats:
         table, sd = self.table, np.full(len(self.table), np.nan)
         if "sd" in table.columns and several.any():
-            column = Column(table["sd"].title, np.where(several, table["sd"].cells, np.nan))
+            part = table.only(several)
+            notation = replace(self.notation, table=part)
             try:
-                [given] = self.notation.parse([(column, Spec("Correct or empty it.", self.lost))])
-                table.refuse(column, given < 0, "is negative. A standard deviation is 0 or more.")
-                sd = given
+                [given] = notation.parse([(part["sd"], Spec("Correct or empty it.", self.lost))])
+                part.refuse(
+                    part["sd"], given < 0, "is negative. A standard deviation is 0 or more."
+                )
+                sd[several] = given
             except InputError:
                 # Later stages can do without a column that nobody asked for.
                 if not self.staged or self.keys.names("sd"):
@@ -139,15 +138,15 @@ class _Reader:
             value = np.column_stack(self._parse([(column, spec) for column in columns]))
             filled = ~np.isnan(value)
             for column, has in zip(columns, filled.T, strict=True):
-                has[~has] = ~are_empty(column.cells[~has])
+                has[:] = ~column.empty(~has)
             # Empty cells at its end make a row ragged. One before a filled cell was lost.
             kept = np.logical_or.accumulate(filled[:, ::-1], axis=1)[:, ::-1]
             row, value = np.nonzero(kept)[0], value[kept]
         else:
-            self._parse([])
-            row, cells = _unpacked(table.name, columns[0].cells)
+            self._parse([])  # the stage
+            row, cells = _unpacked(table.name, columns[0].stored[columns[0].codes])
             flat = Notation(replace(table, rows=table.rows[row]))
-            [value] = flat.parse([(Column(columns[0].title, cells), spec)])
+            [value] = flat.parse([(Column.of(columns[0].title, cells), spec)])
         counts = np.bincount(row, minlength=len(table))
         asked = self._units_asked()
         if (differs := (counts > 0) & (asked > 1) & (asked != counts)).any():
@@ -214,7 +213,7 @@ class _Reader:
         counts = np.column_stack(self._counted(columns))
         lost = np.asarray(np.isnan(counts).all(axis=1))
         for column, unknown in zip(columns, np.isnan(counts).T, strict=True):
-            lost[unknown] |= ~are_empty(column.cells[unknown])
+            lost |= unknown & ~column.empty(unknown)
         return self._runs(self.keys.ratings, counts, lost)
 
     def _runs(self, ratings: tuple[float, ...], counts: Floats, lost: Flags) -> Entries:

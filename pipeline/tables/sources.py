@@ -62,12 +62,12 @@ def _from_frame(name: str, frame: pd.DataFrame, layout: Layout) -> Table:
     return gather(name, "frame", Head.of(name, header, layout), layout, [block])
 
 
-def _frame_cells(column: "pd.Series[Any]") -> Cells:
+def _frame_cells(column: "pd.Series[Any]") -> list[Any] | Cells:
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
         return column.to_numpy()
     cells = column.astype(object).to_numpy(copy=True)
-    cells[column.isna().to_numpy()] = ""
-    return cells
+    cells[column.isna().to_numpy()] = None
+    return list(cells)
 
 
 def _from_workbook(name: str, data: bytes, layout: Layout) -> Table:
@@ -102,7 +102,7 @@ def _in_chunks(rows: Iterator[tuple[int, list[object]]]) -> Iterator[Rows]:
 
 
 def _from_text(name: str, data: bytes, layout: Layout, known_items: Collection[str]) -> Table:
-    line_count = max(data.count(b"\n"), data.count(b"\r"))
+    line_count = max((data.count(end) for end in (b"\n", b"\r") if end in data), default=0)
     check_row_count(name, line_count - 1)
     encoding = find_encoding(name, data, known_items)
     # Ctrl-Z ends files from some instruments' DOS-era software.
@@ -125,10 +125,10 @@ def _from_text(name: str, data: bytes, layout: Layout, known_items: Collection[s
 
 def _warn_of_guess(table: Table, encoding: str) -> None:
     for column in table.columns.get("item", ()):
-        for position, item in enumerate(column.cells):
+        for code, item in enumerate(column.stored):
             if not str(item).isascii():
                 table.warn(
-                    position,
+                    column.first_row(code),
                     f"the file is not UTF-8, so it was read as {encoding}, which gives {item!r}. "
                     "If that is wrong, save it as CSV UTF-8.",
                 )

@@ -9,13 +9,17 @@ import numpy as np
 
 from pipeline.errors import InputError, InputWarning
 from pipeline.tables import titles
-from pipeline.tables.cells import Cells, Flags, are_empty, as_cells, as_text, first, show
+from pipeline.tables.cells import Cells, Flags, as_text, first, show
+from pipeline.tables.column import Column, ColumnBuilder
 from pipeline.tables.decoding import check_cell_count
 from pipeline.tables.header import JOURNAL_COLUMNS, WHERE, Layout, Row, column_name, locate_columns
 from pipeline.tables.progress import reached
 
 BLOCK_ROWS = 1000  # Larger blocks outlive the young generation of Python's garbage collector.
 
+# Looking a cell up among many is slower than parsing a number, but faster than checking a name.
+_MOST_SHARED_NUMBERS = 2000
+_MOST_SHARED_NAMES = 200_000
 _MOST_LEVELS = 20
 _MOST_WATCHED = 16
 _MOST_SUSPECTS = 4
@@ -23,16 +27,14 @@ _MOST_SUSPECTS = 4
 Kind = Literal["text", "workbook", "records", "frame"]
 
 
-class Column(NamedTuple):
-    title: str
-    cells: Cells
-
-
 class Block(NamedTuple):
-    """Some rows: the user's numbers for them, and the cells of the column at a position."""
+    """Some rows: the user's numbers for them, and the cells of the column at a position.
+
+    Those are a list, or an array of numbers.
+    """
 
     rows: Cells
-    column: Callable[[int], Cells]
+    column: Callable[[int], list[Any] | Cells]
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ class Table(Place):
 
     def only(self, kept: Flags) -> "Table":
         def cut(columns: list[Column]) -> list[Column]:
-            return [Column(title, cells[kept]) for title, cells in columns]
+            return [column.only(kept) for column in columns]
 
         if kept.all():
             return self
@@ -78,7 +80,7 @@ class Table(Place):
     def refuse(self, column: Column, wrong: Flags, complaint: str) -> None:
         if wrong.any():
             position = first(wrong)
-            raise self.error(position, f"{column.title} {show(column.cells[position])} {complaint}")
+            raise self.error(position, f"{column.title} {show(column[position])} {complaint}")
 
 
 class Head(NamedTuple):
@@ -107,30 +109,32 @@ def gather(
     """Join blocks into a table without empty rows. Ignored columns in `bulky` are never read."""
     used = head.used
     suspects, watched = _worth_watching(head, layout, bulky)
-    levels: dict[int, dict[Any, Any]] = {position: {} for position in watched}
-    parts: dict[int, list[Cells]] = {position: [] for position in [*used, *suspects, *watched]}
-    numbers, total = [], 0
+    names = [as_text(cell).strip() for cell in head.titles]
+    builders = {at: ColumnBuilder(names[at], _MOST_SHARED_NUMBERS) for at in [*used, *suspects]}
+    for at in head.positions.get("item", ()):
+        builders[at] = ColumnBuilder(names[at], _MOST_SHARED_NAMES)
+    builders |= {at: ColumnBuilder(names[at], _MOST_LEVELS, is_exact=False) for at in watched}
+    numbers, total = [np.empty(0, np.int64)], 0
     for block in blocks:
         numbers.append(block.rows)
         total += len(block.rows)
         check_cell_count(name, total * len(used))
         reached(f"{total:,} rows")
-        for position in list(parts):
-            cells = block.column(position)
-            shared = _shared(cells, levels[position]) if position in levels else cells
-            if shared is None:
-                del parts[position]
-            else:
-                parts[position].append(shared)
+        for at, builder in list(builders.items()):
+            builder.add(block.column(at))
+            if builder.has_many and at in watched:
+                del builders[at]
 
-    whole = {position: _joined(parts.pop(position)) for position in list(parts)}
-    title = [as_text(cell).strip() for cell in head.titles]
+    built = {at: builders.pop(at).built() for at in sorted(builders)}
     columns = {
-        role: [Column(title[at] if layout.keys.names(role) else role, whole[at]) for at in places]
+        role: [
+            built[at] if layout.keys.names(role) else replace(built[at], title=role)
+            for at in places
+        ]
         for role, places in head.positions.items()
     }
-    ignored = [Column(title[at], whole[at]) for at in sorted(whole) if at not in used]
-    table = Table(name, _joined(numbers), kind, head.titles, columns, ignored)
+    ignored = [column for at, column in built.items() if at not in used]
+    table = Table(name, np.concatenate(numbers), kind, head.titles, columns, ignored)
     # Where a row's position is its identity, an empty one still counts.
     return table.only(~_empty_rows(table, layout)) if layout.shapes[0] else table
 
@@ -157,26 +161,10 @@ def _worth_watching(
     return suspects, others[:_MOST_WATCHED]
 
 
-def _shared(cells: Cells, levels: dict[Any, Any]) -> Cells | None:
-    """The cells with one object for each level, or None once a column has many levels."""
-    try:
-        if len(set(cells[: 10 * _MOST_LEVELS].tolist())) > _MOST_LEVELS:
-            return None
-        listed = cells.tolist()
-        shared = as_cells(list(map(levels.setdefault, listed, listed)))
-    except TypeError:  # a list, say
-        return None
-    return shared if len(levels) <= _MOST_LEVELS else None
-
-
-def _joined(parts: list[Cells]) -> Cells:
-    return np.concatenate(parts) if parts else as_cells([])
-
-
 def _empty_rows(table: Table, layout: Layout) -> Flags:
     empty = np.ones(len(table), dtype=bool)
     for role, columns in table.columns.items():
         if role not in layout.aside and not role.startswith(WHERE):
             for column in columns:
-                empty[empty] = are_empty(column.cells[empty])
+                empty = column.empty(among=empty)
     return empty

@@ -1,6 +1,7 @@
 """What a column's title suggests that it holds. This informs messages, and never a result."""
 
 import re
+from collections.abc import Sequence
 
 from pipeline.tables.cells import as_text
 from pipeline.tables.header import column_name, resembles
@@ -59,7 +60,7 @@ def series(title: object) -> str | None:
     return column_name(found[1]) if found else None
 
 
-def is_replicate_of(title: object, values: list[object]) -> bool:
+def is_replicate_of(title: object, values: Sequence[object]) -> bool:
     """Whether a title reads as one more of the columns `values`."""
     stem = series(title)
     if stem is None:
