@@ -1,111 +1,17 @@
-"""What each reader returns, and what it refuses."""
-
-import gzip
-from pathlib import Path
+"""What the readers of items, labels and priors return, and what they refuse."""
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from pipeline.errors import InputError, InputWarning
-from pipeline.tables.readers import (
-    read_items,
-    read_labels,
-    read_priors,
-    read_readings,
-    read_replicates,
-)
+from pipeline.tables.keys import TableKeys
+from pipeline.tables.readers import keep_labelled, read_items, read_labels, read_priors
+from pipeline.tables.readings import read_readings
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 ITEMS = ["007", "alpha", "NA"]
-DATA = Path(__file__).parents[3] / "shared" / "data"
-
-
-@pytest.fixture
-def save(tmp_path):
-    def save(*lines, name="data.csv"):
-        path = tmp_path / name
-        path.write_text("\n".join(lines) + "\n", encoding="utf-8")
-        return path
-
-    return save
-
-
-def test_readings_from_several_sources_are_joined(save):
-    first = save("item,stage,value,units", "NA,1,0.5,2.5", "007,1,1,", "alpha,1,,0")
-    second = pd.DataFrame({"item": ["alpha"], "stage": [2.0], "value": [3]})
-    expected = pd.DataFrame(
-        {
-            "item": ["NA", "007", "alpha"],
-            "index": [2, 0, 1],
-            "stage": [1, 1, 2],
-            "value": [0.5, 1.0, 3.0],
-            "units": [2.5, 1.0, 1.0],
-        }
-    )
-    pd.testing.assert_frame_equal(read_readings([first, second], ITEMS, 2), expected)
-
-
-def test_no_readings_give_an_empty_frame_of_the_usual_types(save):
-    usual = read_readings([save("item,stage,value", "NA,1,2")], ITEMS, 1)
-    headers = [save("item,stage,value", name=name) for name in "ab"]
-    for sources in ([], headers):
-        pd.testing.assert_frame_equal(read_readings(sources, ITEMS, 1), usual.iloc[:0])
-
-
-def test_lost_readings_are_kept_and_counted_once(save):
-    path = save("item,stage,value", "NA,1,2", "NA,2,", "007,2, ")
-    with pytest.warns(InputWarning, match="row 3: .* 2 lost readings") as caught:
-        readings = read_readings([path], ITEMS, 2)
-    assert len(caught) == 1
-    assert readings["stage"].tolist() == [1, 2, 2]
-    assert readings["value"].isna().tolist() == [False, True, True]
-
-
-@pytest.mark.parametrize(
-    ("row", "message"),
-    [
-        ("7,1,1,1", "unknown item '7'. Is it '007'"),
-        ("Alpah,1,1,1", "unknown item 'Alpah'. Is it 'alpha'"),
-        ("zzz,1,1,1", "unknown item 'zzz'. Correct it"),
-        (",1,1,1", "the item has no name"),
-        *((f"NA,{stage},1,1", f"stage '{stage}' .* 1 to 2") for stage in ("0", "3", "1.5", "")),
-        *(
-            (f"NA,1,{value},1", f"value '{value}' is not a finite number")
-            for value in ("high", "inf", "nan", "NA", "1e999", "1_0", "<5", "1.2.3", "5%", "-")
-        ),
-        ("NA,1,1,0", "units '0' is not above 0"),
-        ("NA,1,1,-2", "units '-2' is not above 0"),
-    ],
-)
-def test_a_wrong_reading_is_refused_with_its_row(save, row, message):
-    with pytest.raises(InputError, match=f"data.csv, row 3: {message}"):
-        read_readings([save("item,stage,value,units", "NA,1,1,1", row)], ITEMS, 2)
-
-
-def test_the_same_readings_twice_are_refused(save, tmp_path):
-    path = save("item,stage,value", "NA,1,2", "007,1,3")
-    with pytest.raises(InputError, match="given twice"):
-        read_readings([path, f"{tmp_path}/./data.csv"], ITEMS, 2)
-
-    packed = tmp_path / "copy.gz"
-    packed.write_bytes(gzip.compress(path.read_bytes()))
-    extended = save("item;stage;value", "007;1;3,0", "NA;2;1", "NA;1;2", name="more.csv")
-    for copy in (packed, extended):
-        with pytest.raises(InputError, match=r"stage 1 has the same readings as in .*data\.csv"):
-            read_readings([path, copy], ITEMS, 2)
-
-
-def test_equal_values_in_different_stages_are_no_copy(save):
-    paths = [save("item,stage,value", f"NA,{stage},1", name=stage) for stage in "12"]
-    assert len(read_readings(paths, ITEMS, 2)) == 2
-
-
-def test_replicates_drop_lost_readings(save):
-    with pytest.warns(InputWarning, match="row 3: .* 1 lost reading"):
-        replicates = read_replicates(save("item,value,units", "b,1,1", "a,,1", "b,2,"))
-    assert replicates.to_dict("list") == {"item": ["b", "b"], "value": [1.0, 2.0]}
 
 
 def test_labels_follow_the_order_of_the_items(save):
@@ -142,7 +48,7 @@ def test_items_have_only_the_prior_fields_given(save):
     pd.testing.assert_frame_equal(items, expected)
 
 
-@pytest.mark.parametrize("reader", [read_items, read_replicates])
+@pytest.mark.parametrize("reader", [read_items, read_readings])
 def test_a_row_of_totals_is_pointed_out(save, reader):
     with pytest.warns(InputWarning, match="row 4: 'Total' is read as an item"):
         reader(save("item,value", "a,1", "b,2", "Total,3"))
@@ -162,8 +68,8 @@ def test_an_empty_row_among_priors_is_pointed_out(save):
 @pytest.mark.parametrize(
     ("reader", "lines", "message"),
     [
-        (read_replicates, ["item,value,units", "a,1,3"], "row 2: units '3' is not 1"),
-        (read_replicates, ["item,value", "a,"], "holds no readings"),
+        (read_items, ["item,value,p", "a,1,0.1", "a,2,0.2"], "row 3: item 'a' is also in row 2"),
+        (read_items, ["item,p", "a,#N/A"], "row 2: p '#N/A' is not a finite number"),
         (read_items, ["item", "a", "b", "b "], "row 4: item 'b' is also in row 3"),
         (read_items, ["item"], "holds no items"),
         (read_items, ["item,p", "a,1.5"], "row 2: p '1.5' is not a probability"),
@@ -178,17 +84,41 @@ def test_other_refusals(save, reader, lines, message):
         reader(save(*lines))
 
 
-@pytest.mark.skipif(not DATA.is_dir(), reason="needs the public measurements in ../shared/data")
+def test_a_table_of_readings_may_list_the_items(save):
+    path = save("Gene,a,b", "y,1,2", "x,3,4", "y,5,6")
+    keys = TableKeys.checked({"item": "Gene", "value": ["a", "b"]})
+    assert read_items(path, keys)["item"].tolist() == ["y", "x"]
+    with pytest.raises(InputError, match="List each item once"):
+        read_items(path, TableKeys.checked({"item": "Gene"}))
+
+
+@pytest.mark.parametrize("title", ["Gene", "item"])
+def test_items_and_labels_may_use_the_users_name_or_ours(save, title):
+    keys = TableKeys.checked({"item": "Gene", "value": "score", "label": "hit"}, {"screen": 1})
+    path = save(f"{title},hit,note", "x,pass,", "y,FAIL,late")
+    assert read_items(path, keys)["item"].tolist() == ["x", "y"]
+    assert read_labels(path, ["y", "x"], keys).tolist() == [False, True]
+
+
+def test_where_selects_labels_if_they_have_its_column(save):
+    path = save("item,label,model", "a,1,small", "a,0,large")
+    assert read_labels(path, ["a"], TableKeys.checked(where={"model": "large"})).tolist() == [False]
+
+
+def test_only_labelled_items_can_be_kept(save):
+    readings = read_readings(save("item,value", "a,1", "b,2", "c,3", "d,4", "b,5"))
+    with pytest.warns(InputWarning, match="labels 2 of the 4 items .* none for 'a' .and 1 more"):
+        kept, labels = keep_labelled(readings, save("item,label", "d,0", "c,NA", "b,1", name="l"))
+    assert (kept.items, labels.tolist()) == (["b", "d"], [True, False])
+    assert (kept.index.tolist(), kept.value.tolist()) == ([0, 1, 0], [2, 4, 5])
+    assert "data.csv, row 6: odd" in str(kept.error(2, "odd"))
+
+
 @pytest.mark.parametrize(
-    ("readings", "labels", "shape"),
-    [
-        ("sentiment-readings.csv", "sentiment-labels.csv", (500, 20)),
-        ("captions-readings.csv.gz", "captions-labels.csv", (2930, 300)),
-    ],
+    ("rows", "message"),
+    [(["7,1", "b,0"], "no label for item '007'. Is it '7'"), (["z,1"], "as the readings do")],
 )
-def test_public_measurements(readings, labels, shape):
-    counts = read_replicates(DATA / readings)["item"].value_counts()
-    assert (len(counts), *counts.unique()) == shape
-    assert read_labels(DATA / labels, counts.index.tolist()).sum() == (
-        pd.read_csv(DATA / labels)["label"].sum()
-    )
+def test_labels_that_lost_their_items_are_not_dropped(save, rows, message):
+    readings = read_readings(save("item,value", "007,1", "b,2"))
+    with pytest.raises(InputError, match=message):
+        keep_labelled(readings, save("item,label", *rows, name="labels.csv"))

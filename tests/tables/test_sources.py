@@ -3,6 +3,7 @@
 import datetime
 import gzip
 import io
+import re
 import zipfile
 
 import openpyxl
@@ -11,7 +12,8 @@ import pytest
 
 from pipeline.errors import InputError, InputWarning
 from pipeline.tables import decoding
-from pipeline.tables.readers import read_items, read_priors, read_readings, read_replicates
+from pipeline.tables.readers import read_items, read_priors
+from pipeline.tables.readings import read_readings
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -70,7 +72,10 @@ SAVED_FORMS = {
     "empty rows": "\n" + CLEAN.replace("\n", "\n\n,,\n"),
     "title": '"Plate 7; run 2, item by item\n\n' + CLEAN,
     "joined files": CLEAN.replace("SEPT2", "item,stage,value\nSEPT2"),
+    "json title": '{"plate": 7}\n' + CLEAN,
+    "title like parquet": "PAR1 knock-down\n" + CLEAN,
     "xlsx": workbook(data=ROWS),
+    "xlsx with a pilot": workbook(pilot=[["item", "value"], ["NA", 9]], data=ROWS),
     "xlsx with margins": workbook(data=[[], [None, "Plate 7"], *([None, *row] for row in ROWS)]),
     "xlsx with other sheets": workbook(empty=[], notes=[["hello"]], hidden=ROWS[:2], data=ROWS),
     "xlsx with numbers as text": workbook(data=[list(map(str, row)) for row in ROWS]),
@@ -79,9 +84,9 @@ SAVED_FORMS = {
 
 @pytest.mark.parametrize("form", SAVED_FORMS)
 def test_saved_forms_read_alike(save, form):
-    readings = read_readings([save(SAVED_FORMS[form])], ITEMS, 1)
-    assert readings["item"].tolist() == ITEMS
-    assert readings["value"].tolist() == VALUES
+    readings = read_readings([save(SAVED_FORMS[form])], items=ITEMS, stages=1)
+    assert readings.index.tolist() == list(range(len(ITEMS)))
+    assert readings.value.tolist() == VALUES
 
 
 @pytest.mark.parametrize(
@@ -100,7 +105,7 @@ def test_a_guessed_code_page_is_announced(save, encoding, names):
 
 def test_known_items_settle_the_code_page(save):
     path = save("item,stage,value\nč,1,2\n".encode("cp1250"))
-    assert read_readings([path], ["č"], 1)["item"].tolist() == ["č"]
+    assert read_readings([path], items=["č"]).index.tolist() == [0]
 
 
 @pytest.mark.parametrize(
@@ -115,7 +120,7 @@ def test_known_items_settle_the_code_page(save):
     ],
 )
 def test_the_file_settles_what_a_mark_means(save, content, values):
-    assert read_replicates(save(content))["value"].tolist() == values
+    assert read_readings(save(content)).value.tolist() == values
 
 
 def test_a_single_column_keeps_its_commas(save):
@@ -133,7 +138,7 @@ def test_whole_numbers_in_a_workbook_are_names_without_a_decimal_point(save):
 
 def test_a_misspelt_optional_column_is_pointed_out(save):
     with pytest.warns(InputWarning, match="'Unit' is ignored.*'units'"):
-        read_readings([save("item,stage,value,Unit\na,1,2,3\n")], ["a"], 1)
+        read_readings([save("item,stage,value,Unit\na,1,2,3\n")], stages=1)
 
 
 HEADER = ["item", "value"]
@@ -166,7 +171,7 @@ REFUSED = {
 def test_refusals_name_the_file_and_cause(save, message):
     path = save(REFUSED[message])
     with pytest.raises(InputError, match=message) as refusal:
-        read_replicates(path)
+        read_readings(path)
     assert str(refusal.value).startswith(str(path))
 
 
@@ -201,7 +206,8 @@ def test_the_row_limit(save, monkeypatch):
 def test_a_frame_is_read_like_a_file_and_left_unchanged():
     frame = pd.DataFrame({" Item": [7, 8], "VALUE": ["1,5", 2], "note": None}, index=[5, 3])
     before = frame.copy()
-    assert read_replicates(frame).to_dict("list") == {"item": ["7", "8"], "value": [1.5, 2.0]}
+    readings = read_readings(frame)
+    assert (readings.items, readings.value.tolist()) == (["7", "8"], [1.5, 2.0])
     pd.testing.assert_frame_equal(frame, before)
 
 
@@ -213,4 +219,50 @@ def test_a_frame_may_be_indexed_by_item():
 def test_a_frames_errors_give_its_index():
     frame = pd.DataFrame({"item": ["a", None], "value": [1, 2]}, index=[10, 20])
     with pytest.raises(InputError, match=r"DataFrame, index 20: .*keep_default_na"):
-        read_replicates(frame)
+        read_readings(frame)
+
+
+def with_cell(xml):
+    """A workbook of items whose cell B2, under p, is written as given."""
+    stream = io.BytesIO()
+    original = zipfile.ZipFile(io.BytesIO(workbook(data=[["item", "p"], ["a", 0.5], ["b", 1]])))
+    with zipfile.ZipFile(stream, "w") as archive:
+        for name in original.namelist():
+            archive.writestr(name, re.sub(rb'<c r="B2".*?</c>', xml.encode(), original.read(name)))
+    return stream.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("xml", "shown"),
+    [
+        ('<c t="e" r="B2"><v>#REF!</v></c>', "#REF!"),
+        ("<c s='0' t = 'e'\nr='B2'>\n <f>1/0</f>\n <v>#DIV/0!</v>\n</c>", "#DIV/0!"),
+        ('<c t="e"><v xml:space="preserve">#N/A</v></c>', "#N/A"),
+        ('<c r="B2" t="e"/>', "#ERROR"),
+        ('<c t="n" r="B2"><f t="shared" si="0"/></c>', "="),
+    ],
+)
+def test_a_failed_cell_never_becomes_the_default(save, xml, shown):
+    with pytest.raises(InputError, match=f"row 2: p '{shown}' is not a finite number"):
+        read_items(save(with_cell(xml)))
+
+
+@pytest.mark.parametrize(
+    ("xml", "p"),
+    [('<c r="B2"><f>1/4</f><v>0.25</v></c>', 0.25), ('<c t="str" r="B2"><f>""</f><v/></c>', -1)],
+)
+def test_a_formula_gives_its_saved_result(save, xml, p):
+    assert read_items(save(with_cell(xml)))["p"].fillna(-1).tolist() == [p, 1]
+
+
+@pytest.mark.parametrize("clutter", ["", "item,value,note", 'a,1,"two\r\nlines"', "a,1"])
+def test_rows_keep_their_numbers_far_down_a_file(save, clutter):
+    lines = ["item,value,note", *["a,1,"] * 1500, clutter, *["a,1,"] * 1500, "a,oops,"]
+    text = "\r\n".join(lines)
+    with pytest.raises(InputError, match=f"row {len(text.splitlines())}: value 'oops'"):
+        read_readings(save(text))
+
+
+def test_a_short_row_cannot_make_up_for_a_long_one(save):
+    with pytest.raises(InputError, match="row 2: the row ends before"):
+        read_readings(save("item,value\n1\n2,3,4\n"))

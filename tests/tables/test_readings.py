@@ -1,0 +1,239 @@
+"""What the reader of readings returns for each shape, and what it refuses."""
+
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pipeline.errors import InputError, InputWarning
+from pipeline.tables import progress
+from pipeline.tables import readings as module
+from pipeline.tables.keys import TableKeys
+from pipeline.tables.readings import read_readings
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+ITEMS = ["007", "alpha", "NA"]
+LOST = np.nan
+SIDE_BY_SIDE = TableKeys.checked({"value": ["a", "b", "c"]})
+RATINGS = TableKeys.checked({"counts": {1: "poor", 2: "fair", 5: "good"}})
+
+
+def assert_entries(readings, *expected):
+    """Each entry as (item, value, units)."""
+    names = [readings.items[index] for index in readings.index]
+    np.testing.assert_equal(list(zip(names, readings.value, readings.units, strict=True)), expected)
+
+
+def test_readings_from_several_sources_are_joined(save):
+    first = save("item,stage,value,units", "NA,1,0.5,2.5", "007,1,1,", "alpha,1,,0")
+    second = pd.DataFrame({"item": ["alpha"], "stage": [2.0], "value": [3]}, index=["x"])
+    readings = read_readings([first, second], items=ITEMS, stages=2)
+    assert_entries(readings, ("NA", 0.5, 2.5), ("007", 1, 1), ("alpha", 3, 1))
+    assert (readings.items, readings.stage.tolist()) == (ITEMS, [1, 1, 2])
+    assert str(readings.error(1, "odd")) == f"{first}, row 3: odd"
+    with pytest.warns(InputWarning, match="^readings DataFrame 2, index x: odd"):
+        readings.warn(2, "odd")
+
+
+def test_a_file_without_stages_follows_those_before_it(save):
+    log = save("item,stage,value", "NA,1,0.1", "NA,2,0.2", name="log")
+    filled = [save("item,units,value", f"NA,2,{x}", "007,0,", name=x) for x in "34"]
+    assert read_readings(filled, stages=2).stage.tolist() == [1, 2]
+    assert read_readings([log, *filled], stages=4).stage.tolist() == [1, 2, 3, 4]
+    with pytest.raises(InputError, match=r"4, row 2: .* is stage 4, but the last is 3"):
+        read_readings([log, *filled], stages=3)
+
+
+def test_a_pilot_ignores_its_stages(save):
+    readings = read_readings(save("item,stage,value", "a,first,1", "a,0,2", ",9,"))
+    assert readings.stage.tolist() == [1, 1]
+
+
+def test_lost_readings_are_kept_and_counted_once(save):
+    marks = ["", " ", "NA", "n/a", "NaN", "NULL", "#N/A", "-999.0", "nd", "-"]
+    path = save("item,value", "a,", "b,2", *(f"c,{mark}" for mark in marks), "a,3")
+    with pytest.warns(InputWarning, match="row 2: .* first of 11 lost readings") as caught:
+        readings = read_readings(path, TableKeys.checked(missing=[-999, "ND", "-"]))
+    assert (len(caught), len(readings), readings.items) == (1, 13, ["a", "b", "c"])
+    assert readings.without_lost().items == ["b", "a"]
+    assert_entries(readings.without_lost(), ("b", 2, 1), ("a", 3, 1))
+
+
+def test_a_code_is_found_in_single_precision():
+    frame = pd.DataFrame({"item": "a", "value": np.float32([1, -99.9])})
+    with pytest.warns(InputWarning, match="1 lost reading"):
+        read_readings(frame, TableKeys.checked(missing=-99.9))
+
+
+def test_words_are_values(save):
+    words = ["yes", "No", "TRUE", "false", " Pass", "FAIL", "1", "0"]
+    readings = read_readings(save("item,value", *(f"a,{word}" for word in words)))
+    assert readings.value.tolist() == [1, 0] * 4
+
+
+def test_replicates_side_by_side_may_be_ragged(save):
+    path = save("item,a,b,c", "x,1,2,3", "y,4", "x,5,6,")
+    expected = zip("xxxyxx", range(1, 7), [1] * 6, strict=True)
+    assert_entries(read_readings(path, SIDE_BY_SIDE), *expected)
+
+
+def test_a_gap_among_replicates_was_lost(save):
+    path = save("item,units,a,b,c", "x,3,1,,3", "y,1,,,", "z,0,,,", "w,2,4,NA,")
+    with pytest.warns(InputWarning, match="row 2: .* first of 3 lost"):
+        readings = read_readings(path, SIDE_BY_SIDE)
+    np.testing.assert_equal(readings.value, [1, LOST, 3, LOST, 4, LOST])
+    assert (readings.index.tolist(), set(readings.units)) == ([0, 0, 0, 1, 3, 3], {1})
+
+
+@pytest.mark.parametrize(
+    ("header", "rows"),
+    [
+        ("successes,trials", ["3,10000000000", "0,4", "0,0"]),
+        ("successes,failures", ["3,9999999997", "0,4", "0,0"]),
+        ("trials,failures", ["1e10,9999999997", "4,4", "0,"]),
+    ],
+)
+def test_a_tally_is_never_expanded(save, header, rows):
+    readings = read_readings(save(f"item,{header}", *map(",".join, zip("abc", rows, strict=True))))
+    assert_entries(readings, ("a", 1, 3), ("a", 0, 9_999_999_997), ("b", 0, 4))
+    assert not readings.squares.any()
+
+
+def test_counts_of_ratings(save):
+    with pytest.warns(InputWarning, match="row 3: the value is 'NA': 1 lost"):
+        readings = read_readings(save("item,good,fair,poor", "a,7,,2", "b,NA,1,0"), RATINGS)
+    assert_entries(readings, ("a", 1, 2), ("a", 5, 7), ("b", 2, 1), ("b", LOST, 1))
+
+
+def test_a_summary_gives_the_squares_within_it(save):
+    path = save("item,value,units,sd", "a,1,5,0.5", "b,2,1,NA", "c,3,4,", "d,4,3,0")
+    np.testing.assert_equal(read_readings(path).squares, [1, 0, np.nan, 0])
+
+
+def test_an_sd_that_nobody_asked_for_cannot_stop_a_stage(save):
+    path = save("item,stage,value,units,sd", "a,1,1,5,small")
+    with pytest.warns(InputWarning, match="'sd' is ignored"):
+        assert_entries(read_readings(path, stages=1), ("a", 1, 5))
+    with pytest.raises(InputError, match="row 2: sd 'small'"):
+        read_readings(path)
+
+
+def test_an_item_may_be_named_by_two_columns(save):
+    keys = TableKeys.checked({"item": ["plate", "well"]})
+    path = save("well,plate,value", "A1,1,5", "A1,2,6", " A1,1,7")
+    assert_entries(read_readings(path, keys), ("1/A1", 5, 1), ("2/A1", 6, 1), ("1/A1", 7, 1))
+    with pytest.raises(InputError, match="row 3: two different items would both be named 'a/b/c'"):
+        read_readings(save("plate,well,value", "a/b,c,1", "a,b/c,2"), keys)
+
+
+@pytest.mark.parametrize(
+    ("where", "values"),
+    [
+        ({"model": "big"}, [1, 2]),
+        ({"model": ["big", "tiny"], "heat": 0.7}, [1, 3]),
+        ({"ok": True}, [2, 3]),
+    ],
+)
+def test_where_keeps_rows_before_any_is_checked(save, where, values):
+    rows = ["a,1,big,0.70,no", "b,2,big,1,YES", "c,3,tiny,0.70,YES", ",oops,other,1,no"]
+    readings = read_readings(
+        save("item,value,model,heat,ok", *rows), TableKeys.checked(where=where)
+    )
+    assert readings.value.tolist() == values
+
+
+def test_where_points_out_a_second_spelling_and_refuses_an_unknown_one(save):
+    path = save("item,value,version", "a,1,3.1", "a,2,3.10")
+    with pytest.warns(InputWarning, match="row 3: rows with version '3.10' are left out"):
+        assert read_readings(path, TableKeys.checked(where={"version": 3.1})).value.tolist() == [1]
+    with pytest.raises(InputError, match=r"has version '4', only '3.1', '3.10'"):
+        read_readings(path, TableKeys.checked(where={"version": 4}))
+
+
+def test_our_own_files_are_read_whatever_the_keys_say(save):
+    columns = {"item": "Gene", "stage": "Round", "successes": "k", "trials": "n"}
+    keys = TableKeys.checked(columns, {"model": "big"})
+    journal = save("item,stage,value,call,unit", "a,1,0.5,7,1", "a,1,0.7,7,2", name="journal")
+    filled = save("item,units,value", "a,2,0.1")
+    assert read_readings([journal, filled], keys, stages=2).stage.tolist() == [1, 1, 2]
+
+
+@pytest.mark.parametrize("role", ["value", "stage", "units"])
+def test_a_misspelt_key_does_not_fall_back_on_our_name(save, role):
+    path = save("item,stage,value,units,better", "a,1,1,1,2")
+    with pytest.raises(InputError, match=f"(?s)no column 'beter'.*columns: {{{role}: "):
+        read_readings(path, TableKeys.checked({role: "beter"}), stages=2)
+
+
+def test_the_users_names_come_before_ours(save):
+    keys = TableKeys.checked({"item": "stage", "value": "units"})
+    assert_entries(read_readings(save("item,stage,units", "x,a,3"), keys, stages=1), ("a", 3, 1))
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("7,1,1,1", "unknown item '7'. Is it '007'"),
+        ("Alpah,1,1,1", "unknown item 'Alpah'. Is it 'alpha'"),
+        ("zzz,1,1,1", "unknown item 'zzz'. Correct it"),
+        (",1,1,1", "the item has no name"),
+        *((f"NA,{stage},1,1", f"stage '{stage}' .* 1 to 2") for stage in ("0", "3", "1.5", "")),
+        *(
+            (f"NA,1,{value},1", f"value '{value}' is not a finite number")
+            for value in ("high", "inf", "1e999", "1_0", "<5", "1.2.3", "5%", "-")
+        ),
+        ("NA,1,1,NA", "units 'NA' is not a finite number"),
+        ("NA,1,1,0", "units '0' is not above 0"),
+        ("NA,1,1,-2", "units '-2' is not above 0"),
+    ],
+)
+def test_a_wrong_reading_is_refused_with_its_row(save, row, message):
+    with pytest.raises(InputError, match=f"data.csv, row 3: {message}"):
+        read_readings([save("item,stage,value,units", "NA,1,1,1", row)], items=ITEMS, stages=2)
+
+
+@pytest.mark.parametrize(
+    ("lines", "message"),
+    [
+        (["item,value", "a,0.53", "a,fail"], r"row 3: value 'fail' is a word .* \['fail'\]"),
+        (["item,successes,trials", "a,10,3"], "row 2: successes '10' is more than trials"),
+        (["item,successes,trials", "a,0.3,10"], "row 2: successes '0.3' is not a count"),
+        (["item,successes,trials", "a,3,"], "row 2: trials '' is not a count"),
+        (["item,successes,failures", "a,,3"], "row 2: successes '' is not a count"),
+        (["item,successes,failures", "a,3,-1"], "row 2: failures '-1' is not a count"),
+        (["item,value,units,sd", "a,1,3,-2"], "row 2: sd '-2' is negative"),
+        (["item,value"], "data.csv: holds no readings"),
+    ],
+)
+def test_other_refusals(save, lines, message):
+    with pytest.raises(InputError, match=message):
+        read_readings(save(*lines))
+
+
+def test_an_empty_file_is_only_pointed_out_where_it_could_be_meant(save):
+    empty, full = save("item,value"), save("item,value", "a,1", name="full")
+    assert len(read_readings([], stages=1)) == 0
+    with pytest.warns(InputWarning, match="data.csv: holds no readings"):
+        assert len(read_readings(empty, stages=1, may_be_empty=True)) == 0
+    with pytest.warns(InputWarning, match="data.csv: holds no readings"):
+        assert len(read_readings([empty, full], stages=1)) == 1
+    with pytest.warns(InputWarning), pytest.raises(InputError, match="all are lost"):
+        read_readings(save("item,units,value", "a,2,"), stages=1)
+
+
+def test_slow_reading_shows_progress(save, monkeypatch):
+    said, parse = [], module.parse_entries
+
+    def slowly(*arguments, **options):
+        deadline = time.monotonic() + 30
+        while not any("2 rows" in line for line in said) and time.monotonic() < deadline:
+            time.sleep(0.01)
+        return parse(*arguments, **options)
+
+    monkeypatch.setattr(progress, "PATIENCE", 0.01)
+    monkeypatch.setattr(progress, "say", said.append)
+    monkeypatch.setattr(module, "parse_entries", slowly)
+    read_readings(path := save("item,value", "a,1", "a,2"))
+    assert any(line.startswith(f"Reading {path}: 2 rows (") for line in said)
