@@ -38,7 +38,10 @@ class Column:
         asked[self.codes[among]] = True
         cells = self.stored[asked]
         if cells.dtype == object:
-            asked[asked] = [isinstance(cell, str) and not cell.strip() for cell in cells.tolist()]
+            asked[asked] = [
+                not (cell if isinstance(cell, str) else as_text(cell)).strip()
+                for cell in cells.tolist()
+            ]
         else:
             asked[asked] = np.isnan(cells)
         return among & asked[self.codes]

@@ -89,11 +89,10 @@ class _Hashed:
         self.sorted_rows = np.sort(self.row)
         counts = np.unique(self.reading, return_counts=True)[1]
         self.unusual = self.reading.size - int(counts.max())
+        # Pairs of readings: those that are equal, and all.
         self.pairs = _pairs(counts), _pairs(np.array([self.reading.size]))
-        self.pairs_in_items = (
-            _pairs(np.unique(self.row, return_counts=True)[1]),
-            _pairs(np.bincount(part.item)),
-        )
+        equal_in_items = _pairs(np.unique(self.row, return_counts=True)[1])
+        self.pairs_in_items = equal_in_items, _pairs(np.bincount(part.item))
 
 
 def _pairs(counts: np.ndarray) -> float:
@@ -136,13 +135,26 @@ def _copied(earlier: _Hashed, later: _Hashed, by_stage: bool) -> Flags:
     count = int(shared.sum())
     rivals = np.bincount(earlier.part.item, minlength=later.part.item.max() + 1)[later.part.item]
     expected = float((1 - (1 - chance) ** rivals).sum())
-    # Without replicates to show how often an item repeats itself, coarse readings must nearly
-    # all agree.
-    is_known = chance < 0.01 or earlier.pairs_in_items[1] + later.pairs_in_items[1] >= size / 2
-    if count <= 2 * expected or count < (0.2 if is_known else 0.9) * size:
+    if count <= 2 * expected or count < 0.2 * size:
+        return nothing
+    # Without replicates to show how often an item repeats itself, nearly all must agree.
+    has_replicates = earlier.pairs_in_items[1] + later.pairs_in_items[1] >= size / 2
+    if not has_replicates and count < 0.9 * min(size, int(np.count_nonzero(rivals))):
+        return nothing
+    if 3 * _near_misses(earlier.part, later.part, ~shared) > count:
         return nothing
     surprise = count * math.log(count / expected) - count + expected  # Chernoff's bound
     return shared if surprise > _LEAST_SURPRISE else nothing
+
+
+def _near_misses(earlier: Part, later: Part, among: Flags) -> int:
+    """Later readings one step from an earlier one of their item. Agreement by chance has many."""
+    levels = np.unique(np.concatenate([earlier.value, later.value]))
+    old, new = (
+        part.item * (levels.size + 1) + np.searchsorted(levels, part.value)
+        for part in (earlier, later)
+    )
+    return int(np.isin(new[among], np.concatenate([old - 1, old + 1])).sum())
 
 
 def _chance_of_agreeing(*sources: _Hashed) -> float:

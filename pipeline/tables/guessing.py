@@ -9,7 +9,7 @@ from typing import NamedTuple
 from pipeline.errors import InputError
 from pipeline.tables import titles
 from pipeline.tables.cells import as_text, is_blank, show_some
-from pipeline.tables.header import HEADER_ROWS, WHERE, Layout, Row, column_name
+from pipeline.tables.header import HEADER_ROWS, WHERE, Layout, Row, column_name, resembles
 from pipeline.tables.keys import MEASURES, ROLES
 from pipeline.tables.notation import WORDS, plain_number
 
@@ -109,7 +109,7 @@ def _guess(header: Row, body: Sequence[Row], layout: Layout) -> Guess | None:
 
     for role, names in match.lacking.items():
         if layout.keys.names(role) and len(names) == len(layout.keys.names(role)) == 1:
-            take(role, (c for c in left() if titles.resembles(c.title, [column_name(names[0])])))
+            take(role, (c for c in left() if resembles(c.title, [column_name(names[0])])))
     take("item", sorted(left(), key=_as_item, reverse=True))
     if "label" in layout.roles:
         binary = [c for c in left() if c.numbers and set(c.numbers) <= {0, 1}]

@@ -96,7 +96,7 @@ def _chunks(name: str, lines: Iterable[str]) -> Iterator[tuple[Cells, list[Recor
         with suppress(*_NOT_JSON):  # One call for many lines is three times as fast.
             records = json.loads(f"[{','.join(chunk)}]")
         if len(records) != len(chunk) or set(map(type, records)) != {dict}:
-            records = [_record(name, *each) for each in zip(numbers, chunk, strict=True)]
+            records = [_record(name, *each) for each in zip(numbers.tolist(), chunk, strict=True)]
         yield numbers, records
 
 

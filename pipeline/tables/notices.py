@@ -171,11 +171,11 @@ class Review:
         pairs = pd.factorize(self._groups * len(levels) + codes)[0]
         rows_alike = np.bincount(pairs)[pairs]
         if is_named:
-            is_mixed = np.mean(rows_alike < self._group_sizes) > 0.5
+            is_mixed = bool(np.mean(rows_alike < self._group_sizes) > 0.5)
         else:
             # A column that follows from the reading, such as a verdict, is not crossed evenly.
             is_crossed = np.mean(rows_alike * len(levels) == self._group_sizes) > 0.9
-            is_mixed = is_crossed and self._levels_differ(codes)
+            is_mixed = bool(is_crossed) and self._levels_differ(codes)
         if is_mixed:
             self.table.warn(
                 first(codes > 0),
@@ -183,7 +183,7 @@ class Review:
                 f"add where: {{{title}: {show(levels[0])}}}. To keep them apart, name {title!r} "
                 "too under `columns.item`. To pool them, list it under `columns.ignore`.",
             )
-        return bool(is_mixed)
+        return is_mixed
 
     def _levels_differ(self, codes: Integers) -> bool:
         """Whether, within items, a level's readings stand out by far more than chance."""
@@ -193,8 +193,8 @@ class Review:
         for code in range(codes.max() + 1):
             own = level == code
             weights = np.bincount(groups[own], units[own])
-            shifts = np.bincount(groups[own], (units * (value - means))[own])
-            shifts = shifts[weights > 0] / weights[weights > 0]
+            sums = np.bincount(groups[own], (units * (value - means))[own])
+            shifts = sums[weights > 0] / weights[weights > 0]
             if shifts.size >= 10:
                 least = max(8 * shifts.std() / np.sqrt(shifts.size), 0.15 * value.std())
                 if abs(shifts.mean()) > least:

@@ -44,8 +44,8 @@ def _read(name: str, data: bytes, layout: Layout) -> Table:
     metadata = parquet.read_metadata(io.BytesIO(data))
     check_row_count(name, metadata.num_rows)
     # As dictionaries, long names that repeat are never written out in full.
-    leaves = [metadata.schema.column(i).path for i in range(metadata.num_columns)]
-    file = parquet.ParquetFile(io.BytesIO(data), metadata=metadata, read_dictionary=leaves)
+    plain = [field.name for field in metadata.schema.to_arrow_schema() if not field.type.num_fields]
+    file = parquet.ParquetFile(io.BytesIO(data), metadata=metadata, read_dictionary=plain)
     paths = [path for field in file.schema_arrow for path in _paths(field)]
     header = [".".join(path) for path in paths]
     size, values = _extents(metadata, header)
