@@ -1,6 +1,7 @@
 """Text with a separator between cells."""
 
 import csv
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -17,6 +18,8 @@ from pipeline.tables.table import BLOCK_ROWS, Block, Head, Table
 
 _SEPARATORS = (",", ";", "\t", "|")
 _NO_SEPARATOR = "\x1f"
+_JSON = re.compile(r'[\s\[{]*"[^"]*"\s*:')
+_WHOLE_OBJECT = re.compile(r"\s*(\{.*\}\s*)?$")
 
 
 def from_delimited(
@@ -50,10 +53,11 @@ def _find_header(name: str, top: list[str], layout: Layout) -> tuple[int, str]:
             header = rows[start]
             candidates.append((len(layout.recognised(header)), -start, len(header), separator))
     if not candidates:
-        if "".join(top).lstrip().startswith(("[{", "[\n", "[\r", '{"', "{\n", "{\r")):
+        if any(_JSON.match(line) for line in top):
+            row = next((i for i, line in enumerate(top, 1) if not _WHOLE_OBJECT.match(line)), 1)
             raise InputError(
-                f"{name}, row 1: this is JSON, but not JSON Lines. Write one whole object on each "
-                "line, with no brackets around them and no commas between."
+                f"{name}, row {row}: this is JSON, but not JSON Lines. Write one whole object on "
+                "each line, with no brackets around them, and no commas or comments between."
             )
         raise missing_header(name, searched, layout)
     _, negated_start, width, separator = max(candidates)

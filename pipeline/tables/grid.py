@@ -55,9 +55,8 @@ def _evened(name: str, kind: Kind, head: Head, layout: Layout, chunk: Rows) -> l
     needed = [
         (at, as_text(head.titles[at]).strip() if layout.keys.names(role) else role)
         for role, places in head.positions.items()
-        # Replicates side by side may be ragged.
-        if role not in may_lack and (role == "item" or len(places) == 1)
-        for at in places
+        if role not in may_lack
+        for at in (places if role == "item" else [min(places)])  # Replicates may be ragged.
     ]
     least = max((at + 1 for at, _ in needed), default=0)
     evened: list[Row] = []

@@ -58,7 +58,10 @@ def missing_columns(place: str, header: Row, body: Sequence[Row], layout: Layout
 
 
 def _wanted(layout: Layout) -> str:
-    return ", ".join(layout.shapes[0]) or f"at least one of {', '.join(layout.optional)}"
+    given = {role for role in MEASURES if role in layout.roles and layout.keys.names(role)}
+    shape = next(shape for shape in layout.shapes if given <= set(shape))
+    names = [name for role in shape for name in layout.keys.names(role) or [role]]
+    return ", ".join(names) or f"at least one of {', '.join(layout.optional)}"
 
 
 def _likely_header(

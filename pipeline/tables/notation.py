@@ -119,7 +119,8 @@ class Notation:
         bare = np.ones(len(texts), dtype=bool)
         if lines.encode().translate(None, _NUMERALS) or not all(texts):
             texts = list(map(str.strip, texts))
-            letters = np.frombuffer("\n".join(texts).encode(), np.uint8)
+            lines = "\n".join(texts)
+            letters = np.frombuffer(lines.encode(), np.uint8)
             breaks = np.flatnonzero(letters == ord("\n"))
             bare = as_cells(texts) != ""
             bare[np.searchsorted(breaks, np.flatnonzero(~_IS_NUMERAL[letters]))] = False

@@ -24,10 +24,10 @@ def _matching(table: Table, title: str, wanted: tuple[str, ...]) -> Flags:
     So 0.7 finds 0.70, but version 3.1 is kept apart from 3.10 where the file has both.
     """
     texts, codes = table[WHERE + title].texts()
-    spellings, meanings = list(map(match_key, texts)), list(map(_meaning, texts))
+    spellings, meanings = list(map(_spelling, texts)), list(map(_meaning, texts))
     kept, near = np.zeros(len(texts), dtype=bool), np.zeros(len(texts), dtype=bool)
     for value in wanted:
-        spelling, meaning = match_key(value), _meaning(value)
+        spelling, meaning = _spelling(value), _meaning(value)
         exact = np.array([each == spelling for each in spellings])
         alike = np.array([each == meaning for each in meanings])
         if not alike.any():
@@ -48,8 +48,12 @@ def _matching(table: Table, title: str, wanted: tuple[str, ...]) -> Flags:
     return kept[codes]
 
 
+def _spelling(text: str) -> str:
+    return " ".join(match_key(text).split())  # A no-break space looks like any other.
+
+
 def _meaning(text: str) -> object:
-    text = match_key(text).casefold()
+    text = _spelling(text).casefold()
     if re.fullmatch(r"[0-9]{1,99}", text):  # A float would merge long identifiers.
         return int(text)
     number = WORDS.get(text, plain_number(text))

@@ -21,7 +21,7 @@ from pipeline.tables.cells import (
 from pipeline.tables.column import Column
 from pipeline.tables.decoding import check_cell_count
 from pipeline.tables.keys import MEASURES, TableKeys
-from pipeline.tables.notation import LOST_WORDS, Notation, Spec, tidy
+from pipeline.tables.notation import LOST_WORDS, Notation, Spec, plain_number, tidy
 from pipeline.tables.table import Table
 
 _LISTS = {list, tuple, np.ndarray}
@@ -63,7 +63,8 @@ def warn_of_lost(table: Table, entries: Entries, keys: TableKeys) -> None:
         cells = [column[lost[0]] for role in MEASURES for column in table.columns.get(role, ())]
         texts = [text for cell in cells if (text := tidy(as_text(cell)))]
         codes = _lost_codes(keys)
-        marked = texts if len(cells) == 1 else [text for text in texts if text.casefold() in codes]
+        is_single = len(cells) == 1 and type(cells[0]) not in _LISTS
+        marked = texts if is_single else [text for text in texts if text.casefold() in codes]
         cause = f"the value is {show(marked[0]) if marked else 'empty'}"
         counted = (
             "1 lost reading" if lost.size == 1 else f"the first of {lost.size:,} lost readings"
@@ -93,7 +94,9 @@ class _Reader:
         table = self.table
         columns = [(table["value"], Spec(_LOST, self.lost, words=True))]
         if "units" in table.columns:
-            columns.append((table["units"], Spec(_UNITS, self.lost)))
+            # A code such as 99 for a lost value is an ordinary number of units.
+            codes = [code for code in self.lost if (n := plain_number(code)) is None or n < 0]
+            columns.append((table["units"], Spec(_UNITS, codes)))
         value, *given = self._parse(columns)
         units, present = np.ones(len(table)), ~np.isnan(value)
         if given:

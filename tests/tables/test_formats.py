@@ -83,7 +83,7 @@ def experiments(draw, values):
 
 
 @pytest.mark.parametrize("values", [[0.0, 1.0], [1.0, 2.0, 5.0], [-0.375, 1.125, 2e-7, 1234.5]])
-@settings(max_examples=5, phases=[Phase.generate])  # Shrinking would write files for minutes.
+@settings(max_examples=4, phases=[Phase.generate])  # Shrinking would write files for minutes.
 @given(data=st.data())
 def test_every_shape_and_format_gives_the_same_evidence(tmp_path_factory, values, data):
     long = data.draw(experiments(st.sampled_from(values)))

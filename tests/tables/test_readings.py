@@ -237,3 +237,18 @@ def test_slow_reading_shows_progress(save, monkeypatch):
     monkeypatch.setattr(module, "parse_entries", slowly)
     read_readings(path := save("item,value", "a,1", "a,2"))
     assert any(line.startswith(f"Reading {path}: 2 rows (") for line in said)
+
+
+def test_a_code_for_a_lost_value_may_be_a_number_of_units(save):
+    readings = read_readings(save("item,value,units", "a,1,99"), TableKeys.checked(missing=99))
+    assert_entries(readings, ("a", 1, 99))
+
+
+def test_where_sees_through_a_no_break_space(save):
+    path = save("item,value,cell", "a,1,HAP\u00a01", "a,2,HAP 1")
+    assert len(read_readings(path, TableKeys.checked(where={"cell": "HAP 1"}))) == 2
+
+
+def test_a_ragged_row_must_reach_its_first_replicate(save):
+    with pytest.raises(InputError, match="row 3: the row ends before the column 'a'"):
+        read_readings(save("item,a,b,c", "x,1", "y;1;2"), SIDE_BY_SIDE)

@@ -146,6 +146,7 @@ REFUSED = {
     "row 2: value '1,234' could mean 1.234 or 1234": "item\tvalue\na\t1,234\n",
     "row 2: value '1.234' could mean": "item;value\na;1.234\n",
     "row 3: value '1.234' could mean": "item\tvalue\na\t0,5\na\t1.234\n",
+    "row 2: value '2.345' could mean": "item;value\na; 2.345\n",
     "row 2: 3 cells under a header of 2": "item,value\na,1,5\n",
     "row 3: the row ends before the column 'value'": "item,value\na,1\nb;2\n",
     "row 2: .* quotation mark": 'item,value,note\na,1,"open\nb,2,\n',
