@@ -10,7 +10,7 @@ from pipeline.errors import InputError
 from pipeline.tables import titles
 from pipeline.tables.cells import Floats, Integers, as_text, first, show, show_some
 from pipeline.tables.column import Column
-from pipeline.tables.header import column_name
+from pipeline.tables.header import column_name, resembles
 from pipeline.tables.keys import TableKeys
 from pipeline.tables.notation import LOST_WORDS, Notation, Spec
 from pipeline.tables.shapes import Entries
@@ -130,6 +130,8 @@ class Review:
         counts = self._numbers(column)
         if counts is None or (counts < 0).any() or not (counts > 1).any():
             return False
+        if (counts % 1 > 0).any() and not resembles(column.title, ["units"]):
+            return False
         # It may say how many readings the table itself has, or number them.
         held = np.bincount(self.entries.row, minlength=len(self.table))
         for groups in (self._groups, self.items):
@@ -149,6 +151,8 @@ class Review:
 
     def _stages(self, column: Column) -> bool:
         if not self.staged or "stage" in self.table.columns or not titles.is_stage(column.title):
+            return False
+        if self._numbers(column) is None:
             return False
         _, codes = column.texts()
         if codes.any():

@@ -8,7 +8,7 @@ from pipeline.tables.header import column_name, resembles
 
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\dA-Z_]+|\d+")
 _NUMBERED = re.compile(r"(.*?)[ _.\-#(]*(?<!\d)(\d{1,2})\)?")
-_LETTERED = re.compile(r"(.*?)(?:(?:^|[ _.\-(]+|(?<=\d))[A-Za-z]|(?<=[a-z])[A-Z])\)?")
+_LETTERED = re.compile(r"(.*?)(?:(?:^|[ _.\-(]+|(?<=\d))[A-Ha-h]|(?<=[a-z])[A-H])\)?")
 _REPLICATE = "(rep|repeat|replicate|reading|run|trial|sample|measurement|value|rating|rater|vote)"
 _COUNTED = f"({_REPLICATE}|ob|observation|well|unit|point|response|judgement|attempt)s"
 _COUNT = re.compile(
@@ -29,7 +29,7 @@ _WORDS = {
         "sd": "sd std stdev stddev deviation",
         "label": "label truth gold class hit active is",
         "condition": "model condition treatment dose concentration metric filter benchmark dataset "
-        "task temperature assay strain variable analyte",
+        "task assay strain variable analyte",
         "repetition": "rep replicate repeat run seed trial epoch plate batch day rater worker "
         "judge annotator well call unit",
     }.items()

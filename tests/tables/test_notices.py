@@ -32,6 +32,7 @@ INNOCENT = [
     "item,value,n | a,0.1,2 | a,0.2,2 | b,0.3,1",
     "item,stage,value,call,unit | a,1,0.1,3,5 | a,1,0.2,3,6",
     "item,value,value 2 | a,0.1,high",
+    "item,value,value_z,state,frequency | a,0.1,0.5,OH,2.5 | b,0.2,0.7,TX,3",
     "item,successes,trials,count,pass1 | a,1,4,4,0.25",
     "item,stage,units,value | a,1,2,0.1 | a,2,2,0.2",
     "item,units,value | a,2,1 | a,2,2 | b,3,1 | b,4,2 | c,5,1 | c,5,2",
