@@ -11,6 +11,8 @@ import pandas as pd
 
 from pipeline.tables.cells import Cells, Flags, Integers, as_cells, as_text, first, numbered
 
+_BATCH = 10_000
+
 
 @dataclass(frozen=True, eq=False)
 class Column:
@@ -76,12 +78,20 @@ class ColumnBuilder:
     def has_many(self) -> bool:
         return len(self._code_of) > self._most_shared or bool(self._unshared)
 
-    def add(self, cells: list[Any] | Cells) -> None:
+    def add(self, cells: list[Any] | Cells | Column) -> None:
+        if isinstance(cells, Column):
+            shared = [self._code_of[text] for text in cells.stored.tolist()]
+            self._codes.append(np.array(shared, dtype=np.int64)[cells.codes])
+            return
         if isinstance(cells, np.ndarray):  # of numbers
             if self._is_exact:
                 self._unshared.append(cells)
                 return
             cells = cells.tolist()
+        for start in range(0, len(cells), _BATCH):
+            self._add_objects(cells[start : start + _BATCH])
+
+    def _add_objects(self, cells: list[Any]) -> None:
         kinds = set(map(type, cells))
         if type(None) in kinds:
             cells = ["" if cell is None else cell for cell in cells]

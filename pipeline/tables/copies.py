@@ -130,8 +130,11 @@ def _copied(earlier: _Hashed, later: _Hashed, by_stage: bool) -> Flags:
     chance = _chance_of_agreeing(earlier, later)
     if chance > 0.1:
         return nothing
-    known = np.sort(old) if by_stage else earlier.sorted_rows
-    shared = known[np.searchsorted(known, new).clip(max=known.size - 1)] == new
+    # A sample rules out most pairs, of which many files make a great number.
+    step = size // 1000 + 1
+    if step * _are_in(earlier.sorted_rows, later.sorted_rows[::step]).sum() < 0.1 * size:
+        return nothing
+    shared = _are_in(np.sort(old), new)
     count = int(shared.sum())
     rivals = np.bincount(earlier.part.item, minlength=later.part.item.max() + 1)[later.part.item]
     expected = float((1 - (1 - chance) ** rivals).sum())
@@ -145,6 +148,11 @@ def _copied(earlier: _Hashed, later: _Hashed, by_stage: bool) -> Flags:
         return nothing
     surprise = count * math.log(count / expected) - count + expected  # Chernoff's bound
     return shared if surprise > _LEAST_SURPRISE else nothing
+
+
+def _are_in(ordered: Integers, hashes: Integers) -> Flags:
+    nearest = ordered[np.searchsorted(ordered, hashes).clip(max=ordered.size - 1)]
+    return np.asarray(nearest == hashes)
 
 
 def _near_misses(earlier: Part, later: Part, among: Flags) -> int:

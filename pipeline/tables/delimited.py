@@ -4,7 +4,6 @@ import csv
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from functools import partial
 from itertools import chain, islice
 
 import numpy as np
@@ -14,7 +13,8 @@ from pipeline.tables.decoding import check_cell_count
 from pipeline.tables.grid import Rows, from_rows
 from pipeline.tables.guessing import missing_header
 from pipeline.tables.header import Layout, Row, find_header
-from pipeline.tables.table import BLOCK_ROWS, Block, Head, Table
+from pipeline.tables.regular import from_regular
+from pipeline.tables.table import BLOCK_ROWS, Head, Table
 
 _SEPARATORS = (",", ";", "\t", "|")
 _NO_SEPARATOR = "\x1f"
@@ -23,22 +23,30 @@ _WHOLE_OBJECT = re.compile(r"\s*(\{.*\}\s*)?$")
 
 
 def from_delimited(
-    name: str, top: list[str], rest: Iterable[str], line_count: int, layout: Layout
+    name: str,
+    top: list[str],
+    rest: Iterable[str],
+    line_count: int,
+    utf8: bytes | None,
+    layout: Layout,
 ) -> Table:
-    """Read the lines `top`, among which is the header, and the `rest`."""
+    """Read the lines `top`, among which is the header, and the `rest`.
+
+    `utf8` is all of that, without a byte-order mark, if it is at hand in that encoding.
+    """
     start, separator = _find_header(name, top, layout)
     lines = chain(top[start:], rest)
     header = next(_parsed(name, lines, separator, start + 1, size=1))[1][0]
     head = Head.of(f"{name}, row {start + 1}", header, layout)
     check_cell_count(name, (line_count - start - 1) * len(head.used))
-    row = start + 1 + _lines_in(header)
-    # Among priors an empty line matters, and only the csv module tells it from an empty cell.
-    chunks: Iterator[Rows | Block]
-    if layout.shapes[0]:
-        chunks = _split(name, lines, separator, row, header)
-    else:
-        chunks = _parsed(name, lines, separator, row)
-    table = from_rows(name, "text", head, layout, chunks)
+    above = start + _lines_in(header)
+    table = None
+    # Among priors, empty rows need a look.
+    if utf8 is not None and layout.shapes[0] and above < len(top):
+        offset = len("".join(top[:above]).encode())
+        table = from_regular(name, utf8[offset:], separator, above + 1, head, layout)
+    if table is None:
+        table = from_rows(name, "text", head, layout, _parsed(name, lines, separator, above + 1))
     return replace(table, usual_decimal_mark="," if separator == ";" else ".")
 
 
@@ -70,29 +78,6 @@ def _first_record(lines: list[str], separator: str) -> list[str]:
         return next(csv.reader(lines, delimiter=separator, skipinitialspace=True))
     except csv.Error:
         return []
-
-
-def _split(
-    name: str, lines: Iterator[str], separator: str, row: int, header: Row
-) -> Iterator[Rows | Block]:
-    """As `_parsed`, but three times as fast for as long as lines are full and have no quotes."""
-    step = len(header) + 1
-    while block := list(islice(lines, BLOCK_ROWS)):
-        text = "".join(block).replace("\r\n", "\n")
-        # With each line's end as a cell of its own, a short or long row puts them out of step.
-        cells = text.replace("\n", f"{separator}\n{separator}").split(separator)[:-1]
-        is_full = len(cells) == step * len(block) and set(cells[step - 1 :: step]) == {"\n"}
-        is_plain = '"' not in text and "\r" not in text
-        may_repeat_header = str(header[0]).lstrip() in map(str.lstrip, cells[::step])
-        if may_repeat_header or not (is_full and is_plain):
-            yield from _parsed(name, chain(block, lines), separator, row)
-            return
-        yield Block(np.arange(row, row + len(block)), partial(_every, step, cells))
-        row += len(block)
-
-
-def _every(step: int, cells: list[str], start: int) -> list[str]:
-    return cells[start::step]
 
 
 def _parsed(

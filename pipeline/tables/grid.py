@@ -13,18 +13,11 @@ from pipeline.tables.table import Block, Head, Kind, Table, gather
 Rows = tuple[Cells, list[Row]]  # some rows' numbers, and their cells
 
 
-def from_rows(
-    name: str, kind: Kind, head: Head, layout: Layout, chunks: Iterable[Rows | Block]
-) -> Table:
-    """A chunk that is a block already has full rows, and no repeat of the header."""
+def from_rows(name: str, kind: Kind, head: Head, layout: Layout, chunks: Iterable[Rows]) -> Table:
     gaps: list[int] = []
 
     def blocks() -> Iterator[Block]:
-        for chunk in chunks:
-            if isinstance(chunk, Block):
-                yield chunk
-                continue
-            numbers, records = chunk
+        for numbers, records in chunks:
             if set(map(len, records)) != {len(head.titles)}:
                 records = _evened(name, kind, head, layout, (numbers, records))
             # Files joined end to end repeat the header.

@@ -1,5 +1,6 @@
 """From a path or a DataFrame to a table, in whichever format the content shows."""
 
+import codecs
 import io
 import os
 from collections.abc import Collection, Iterable, Iterator
@@ -117,7 +118,9 @@ def _from_text(name: str, data: bytes, layout: Layout, known_items: Collection[s
         check_row_count(name, line_count)
         table = from_json_lines(name, lines, layout)
     else:
-        table = from_delimited(name, top, rest, line_count, layout)
+        is_utf8 = encoding.name.startswith("utf-8")
+        utf8 = content.removeprefix(codecs.BOM_UTF8) if is_utf8 else None
+        table = from_delimited(name, top, rest, line_count, utf8, layout)
     if encoding.guessed:
         _warn_of_guess(table, encoding.name)
     return table

@@ -30,11 +30,11 @@ Kind = Literal["text", "workbook", "records", "frame"]
 class Block(NamedTuple):
     """Some rows: the user's numbers for them, and the cells of the column at a position.
 
-    Those are a list, or an array of numbers.
+    Those are a list, an array of numbers, or a column of text.
     """
 
     rows: Cells
-    column: Callable[[int], list[Any] | Cells]
+    column: Callable[[int], list[Any] | Cells | Column]
 
 
 @dataclass(frozen=True)

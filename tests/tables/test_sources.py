@@ -264,6 +264,13 @@ def test_rows_keep_their_numbers_far_down_a_file(save, clutter):
         read_readings(save(text))
 
 
+@pytest.mark.parametrize("quote", ["", '"'])
+def test_names_that_all_look_like_numbers_stay_text(save, quote):
+    names = ["007", "7", "7.0", "1e3"]
+    text = "item,value\n" + "".join(f"{quote}{name}{quote},1\n" for name in names * 20)
+    assert read_readings(save(text)).items == names
+
+
 def test_a_short_row_cannot_make_up_for_a_long_one(save):
     with pytest.raises(InputError, match="row 2: the row ends before"):
         read_readings(save("item,value\n1\n2,3,4\n"))
