@@ -1,0 +1,19 @@
+# Which items' true means are past a threshold? Give one of above, below, between and outside.
+family: threshold
+n: 5000
+kind: null  # binary, rating or continuous
+scale: null  # for ratings, as in [1, 5]
+above: null
+below: null
+between: null  # as in [0.2, 0.8]
+outside: null
+miss_cost: 1
+fdr: null  # measure for the longest list within this false discovery rate, and decide by it
+noise_var: null  # of one continuous reading; 1 in a simulation, unless given
+
+# What a simulation draws from.
+means:
+  distribution: null  # any of scipy.stats; by default uniform along the scale, or else norm
+  args: []  # its shapes, then optionally its location and scale
+frequencies: null  # of each rating, before they are tilted to an item's mean; by default equal
+noise_spread: 0  # the standard deviation, among continuous items, of the log of their noise's

@@ -1,0 +1,1 @@
+"""Which items' true means are past a threshold, with their distribution known or learnt."""

@@ -1,0 +1,183 @@
+"""What each item's readings say of its mean, for whole-number and for continuous readings.
+
+A *position* is a mean on the axis where cells are laid out: its angle along a bounded scale, or
+else the mean itself. `errors` are standard errors on that axis.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy.special import gammaln
+
+from pipeline.inference.checks import Flags, Floats, Integers
+from pipeline.models.threshold.distribution import Distribution
+from pipeline.models.threshold.families import Family, Gaussian, Tilted
+from pipeline.models.threshold.ladder import nearest
+
+Rows = slice | Integers | Flags
+Class = tuple[Family, Integers, Floats]  # Items that are planned alike, and means that place them.
+
+_CHUNK = 1024
+_CLASS_RATIO = 2.5  # Between the variances of neighbouring classes.
+_MOST_CLASS_STEPS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    family: Tilted
+    units: Floats
+    mean: Floats
+
+    def __getitem__(self, rows: Rows) -> Self:
+        return replace(self, units=self.units[rows], mean=self.mean[rows])
+
+    def position(self, means: Floats) -> Floats:
+        return self.family.angle(means)
+
+    def mean_at(self, positions: Floats) -> Floats:
+        return self.family.mean_at(positions)
+
+    @property
+    def errors(self) -> Floats:
+        """Those of binary readings, which no rating exceeds."""
+        return 0.5 / np.sqrt(np.maximum(self.units, 1e-12))
+
+    def reach(self, scores: Floats) -> Floats:
+        """By [row, score]: the offsets in position that are as unlikely as these normal scores."""
+        return self.errors[:, None] * scores
+
+    def log_likelihood(self, means: Floats, edges: Floats | None = None) -> Floats:
+        return self.family.log_likelihood(self.units, self.units * self.mean, means)
+
+    def distinct(self) -> tuple[Self, Integers]:
+        """One row for all the items with the same readings, and each item's row."""
+        keys = self.units + 1j * np.rint(self.units * self.mean * 1024)
+        _, first, codes = np.unique(keys, return_index=True, return_inverse=True)
+        return self[first], codes
+
+    def likeness(self) -> Floats:
+        """Equal for rows whose likelihoods have nearly the same shape."""
+        return np.rint(5 * np.log(self.errors))
+
+    def averaged(self, codes: Integers, counts: Floats) -> Self:
+        units = np.bincount(codes, self.units)
+        sums = np.bincount(codes, self.units * self.mean)
+        return replace(self, units=units / counts, mean=sums / units)
+
+    def classes(self, boundaries: tuple[float, ...]) -> Iterator[Class]:
+        yield self.family, np.arange(self.units.size), self.mean
+
+
+@dataclass(frozen=True, eq=False)
+class Averages:
+    """`variance` is that of one reading, and `freedom` says how well it is known."""
+
+    units: Floats
+    mean: Floats
+    variance: Floats
+    freedom: Floats
+
+    def __getitem__(self, rows: Rows) -> Self:
+        return type(self)(*(column[rows] for column in vars(self).values()))
+
+    def position(self, means: Floats) -> Floats:
+        return means
+
+    def mean_at(self, positions: Floats) -> Floats:
+        return positions
+
+    @property
+    def errors(self) -> Floats:
+        return np.sqrt(self.variance / np.maximum(self.units, 1e-100))
+
+    def reach(self, scores: Floats) -> Floats:
+        """By [row, score]: the offsets in position that are as unlikely as these normal scores."""
+        freedom = self.freedom[:, None]
+        stretched = np.sqrt(freedom * np.expm1(scores**2 / (freedom - 0.5)))
+        return self.errors[:, None] * np.sign(scores) * stretched
+
+    def log_likelihood(self, means: Floats, edges: Floats | None = None) -> Floats:
+        """The t likelihood by [row, mean]. With `edges`, no item falls between two cells."""
+        errors, freedom = self.errors, self.freedom
+        logs: Floats = means - self.mean[:, None]
+        logs *= (1 / (errors * np.sqrt(freedom)))[:, None]
+        np.log1p(np.square(logs, out=logs), out=logs)
+        logs *= -(freedom[:, None] + 1) / 2
+        if edges is not None:
+            # An item far narrower than its cell has nearly all of its likelihood inside.
+            cells = np.clip(np.searchsorted(edges, self.mean) - 1, 0, edges.size - 2)
+            widths = edges[cells + 1] - edges[cells]
+            inside = (edges[0] <= self.mean) & (self.mean <= edges[-1])
+            narrow = np.flatnonzero(inside & (errors < 0.3 * widths))
+            half = np.minimum(freedom[narrow], 1e4) / 2
+            area = np.log(2 * math.pi * half) / 2 + gammaln(half) - gammaln(half + 0.5)
+            logs[narrow, cells[narrow]] = area + np.log(errors[narrow] / widths[narrow])
+        return logs
+
+    def distinct(self) -> tuple[Self, Integers]:
+        return self, np.arange(self.units.size)
+
+    def likeness(self) -> Floats:
+        """Equal for rows whose likelihoods have nearly the same shape."""
+        return np.rint(5 * np.log(self.errors)) + np.rint(6 / np.sqrt(self.freedom)) / 64
+
+    def averaged(self, codes: Integers, counts: Floats) -> Self:
+        columns = self.mean, self.errors**2, self.freedom
+        return type(self)(np.ones(counts.size), *(np.bincount(codes, c) / counts for c in columns))
+
+    def classes(self, boundaries: tuple[float, ...]) -> Iterator[Class]:
+        """Items of similar noise share a plan. Each is placed so as to be just as much in doubt."""
+        boundary, logs = nearest(boundaries, self.mean), np.log(self.variance)
+        t = (self.mean - boundary) / self.errors
+        scores = np.sign(t) * np.sqrt((self.freedom - 0.5) * np.log1p(t * t / self.freedom))
+        steps = np.rint((logs - np.median(logs)) / math.log(_CLASS_RATIO))
+        steps = np.clip(steps, -_MOST_CLASS_STEPS, _MOST_CLASS_STEPS)
+        for step in np.unique(steps):
+            items = np.flatnonzero(steps == step)
+            variance = math.exp(logs[items].mean())
+            errors = np.sqrt(variance / np.maximum(self.units[items], 1e-100))
+            yield Gaussian(variance), items, boundary[items] + scores[items] * errors
+
+
+Evidence = Counts | Averages
+
+
+def chunks(count: int) -> Iterator[slice]:
+    """Rows in pieces whose likelihoods fit in the processor's cache."""
+    return (slice(start, start + _CHUNK) for start in range(0, count, _CHUNK))
+
+
+def likelihood(evidence: Evidence, means: Floats, edges: Floats | None) -> Floats:
+    """By [row, mean], scaled to a peak of 1 in each row."""
+    logs = evidence.log_likelihood(means, edges)
+    logs -= logs.max(axis=1, keepdims=True)
+    # The floor keeps clear of subnormal numbers, which are slow, and keeps log-odds finite.
+    return np.exp(np.maximum(logs, -600, out=logs), out=logs)
+
+
+def log_odds(evidence: Evidence, distribution: Distribution) -> Floats:
+    rows, codes = evidence.distinct()
+    weights = np.array([distribution.null, distribution.alternative]).T
+    chances = np.empty((rows.units.size, 2))
+    for part in chunks(rows.units.size):
+        chances[part] = likelihood(rows[part], distribution.means, distribution.edges) @ weights
+    logs = np.log(np.maximum(chances, 1e-300))
+    odds: Floats = logs[:, 1] - logs[:, 0]
+    return odds[codes]
+
+
+def thinned(evidence: Evidence, edges: Floats, most: int) -> tuple[Evidence, Floats]:
+    """Rows and their counts. Past `most` rows, those that cells cannot tell apart are merged."""
+    rows, codes = evidence.distinct()
+    if rows.units.size <= most:
+        return rows, np.bincount(codes).astype(np.float64)
+    positions, edges = evidence.position(evidence.mean), evidence.position(edges)
+    cells = np.clip(np.searchsorted(edges, positions) - 1, 0, edges.size - 2)
+    width = np.maximum(evidence.errors / 4, np.diff(edges)[cells] / 2)
+    width = np.exp2(np.floor(np.log2(width)))
+    keys = (np.floor(positions / width) + 0.5) * width + 1j * evidence.likeness()
+    _, codes, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    return evidence.averaged(codes, counts.astype(np.float64)), counts.astype(np.float64)

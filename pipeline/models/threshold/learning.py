@@ -1,0 +1,101 @@
+"""Learning the distribution of the items' means from their readings.
+
+What an item was given depends only on earlier readings, so the likelihood needs no correction.
+"""
+
+import math
+
+import numpy as np
+
+from pipeline.inference.checks import Flags, Floats
+from pipeline.models.threshold.cells import Axis, Focus
+from pipeline.models.threshold.distribution import Distribution
+from pipeline.models.threshold.evidence import Counts, Evidence, likelihood, thinned
+from pipeline.models.threshold.question import Question
+from pipeline.models.threshold.splines import Deconvolution, cubic_basis
+
+_CELLS, _CELLS_WITH_LABELS, _CELLS_PER_E_FOLD = 60, 120, 3.5
+_FINEST = 3e-4  # In standard deviations of one reading, so that cells resolve a million units.
+_SPLINES = 24
+_MOST_ROWS = 400
+_SPIKE_WIDTH, _SPIKE_WEIGHT = 1e-6, 0.005
+_UNSEEN_ITEMS = 1.0  # Spread evenly, so that no mean is ever ruled out.
+
+
+class Grid:
+    """Cells and splines to suit some items' readings.
+
+    On a bounded scale, the first and last cells are spikes: many items never pass, or never fail.
+    """
+
+    def __init__(self, evidence: Evidence, boundaries: tuple[float, ...]) -> None:
+        places = tuple(evidence.position(np.array(boundaries)).tolist())
+        axis, finest = _axis(evidence, places)
+        count = _CELLS if boundaries else _CELLS_WITH_LABELS
+        edges = axis.edges(count, places, finest, _CELLS_PER_E_FOLD)
+        self._spikes = 2 * isinstance(evidence, Counts)
+        if self._spikes:
+            width = min(_SPIKE_WIDTH, np.diff(edges).min() / 2)
+            edges = np.insert(edges, [1, -1], [width, axis.high - width])
+        centres = (edges[:-1] + edges[1:]) / 2
+        self.edges, self.means = evidence.mean_at(edges), evidence.mean_at(centres)
+        self.flat = np.diff(axis.warp(edges))
+        self.flat /= self.flat.sum()
+        self._basis = cubic_basis(axis.warp(centres) / axis.length, _SPLINES)
+        if self._spikes:
+            self.flat[[0, -1]] = _SPIKE_WEIGHT
+            self.flat /= self.flat.sum()
+            ends = np.arange(centres.size)[:, None] == [0, centres.size - 1]
+            self._basis = np.hstack([self._basis, ends])
+
+    def deconvolution(self, evidence: Evidence) -> Deconvolution:
+        rows, counts = thinned(evidence, self.edges, _MOST_ROWS)
+        chances = likelihood(rows, self.means, self.edges)
+        return Deconvolution(chances, counts, self._basis, np.log(self.flat), self._spikes)
+
+    def expected_items(self, evidence: Evidence) -> Floats:
+        """How many of these items each cell is thought to hold."""
+        items = _UNSEEN_ITEMS * self.flat
+        if evidence.units.size:
+            items += evidence.units.size * self.deconvolution(evidence).averaged()[0]
+        return items
+
+
+def learn(question: Question, evidence: Evidence) -> Distribution:
+    measured = evidence[evidence.units > 0]
+    grid = Grid(measured, question.boundaries)
+    weights = grid.expected_items(measured)
+    weights /= weights.sum()
+    yes = question.answers(grid.means)
+    return Distribution(grid.means, weights * ~yes, weights * yes, question.boundaries, grid.edges)
+
+
+def learn_labelled(evidence: Evidence, labels: Flags, share: float | None = None) -> Distribution:
+    """A distribution for each label. `share` replaces the pilot's own share of alternatives."""
+    measured = evidence.units > 0
+    grid = Grid(evidence[measured], ())
+    null, alternative = (grid.expected_items(evidence[measured & (labels == h)]) for h in (0, 1))
+    share = float(labels.mean()) if share is None else share
+    null *= (1 - share) / null.sum()
+    alternative *= share / alternative.sum()
+    return Distribution(grid.means, null, alternative, (), grid.edges)
+
+
+def _axis(evidence: Evidence, boundaries: tuple[float, ...]) -> tuple[Axis, float]:
+    """An axis with a focus on the items and one on each boundary, and its finest cell."""
+    positions, errors = np.sort(evidence.position(evidence.mean)), evidence.errors
+    if not positions.size:
+        positions = np.array(boundaries)
+        errors = np.ones(1)
+    lower, middle, upper = positions[(np.array([0.2, 0.5, 0.8]) * positions.size).astype(int)]
+    error = float(np.sort(errors)[errors.size // 2])
+    bulk = Focus(middle, max((upper - lower) / 2, error))
+    if isinstance(evidence, Counts):
+        widths = [max(min(place, math.pi / 2 - place), 1e-4) for place in boundaries]
+        foci = map(Focus, boundaries, widths)
+        return Axis(0, math.pi / 2, (bulk, *foci)), _FINEST * min([0.5, *(20 * w for w in widths)])
+    low, high = min([positions[0], *boundaries]), max([positions[-1], *boundaries])
+    foci = (Focus(place, bulk.width) for place in boundaries)
+    noise = math.sqrt(evidence.variance.min()) if evidence.units.size else 1.0
+    finest = max(min(_FINEST * noise, errors.min() / 4), 1e-7 * bulk.width)
+    return Axis(low - 2 * error, high + 2 * error, (bulk, *foci)), finest

@@ -1,0 +1,64 @@
+"""`learnt`: learns the distribution of means from the readings so far, and plans as if it knew."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy.special import expit
+
+from pipeline.inference.checks import Floats
+from pipeline.inference.spread import spread, whole_part
+from pipeline.models.state import State
+from pipeline.models.threshold.ladder import levels_up_to
+from pipeline.models.threshold.model import Threshold
+from pipeline.models.threshold.pricing import scattered
+from pipeline.models.threshold.program import QUICK, Plan, Planner
+from pipeline.policies.aiming import best_miss_cost
+
+_OPENING_SHARE = 0.9  # Of an equal share of the stages.
+_LEAST_DEPTH = 2  # One reading an item cannot tell differences between items from noise.
+_PAIRED_SHARE = 0.2  # Of a lone stage's budget, if it must show the noise too.
+
+
+@dataclass(frozen=True)
+class Learnt:
+    def allocate(self, state: State) -> Floats:
+        model = state.problem
+        assert isinstance(model, Threshold)
+        if not model.can_plan(state):
+            return _opening(state, model.knows_noise(state))
+
+        @cache
+        def plan(miss_cost: float) -> Plan:
+            return Plan(state, state.belief, Planner(miss_cost), state.stages_left)
+
+        if model.fdr is None:
+            return plan(model.miss_cost).units
+        alternatives = float(expit(state.log_odds).sum())
+        return plan(best_miss_cost(lambda cost: plan(cost).loss, alternatives, model.fdr)).units
+
+
+def _opening(state: State, knows_noise: bool) -> Floats:
+    """Equal units for every item, or if the budget is small, two each for some."""
+    budget = whole_part(state.budget_left)
+    room = np.full(state.n, budget) if state.room is None else state.room
+    order = np.argsort(scattered(np.arange(state.n)), kind="stable")
+    units = np.zeros(state.n)
+    if state.stages_left == 1:
+        if not knows_noise and budget < (1 + _PAIRED_SHARE) * state.n:
+            units[order] = _in_turn(max(_PAIRED_SHARE * budget, min(budget, 2)), room[order])
+        wanting = (units == 0) if (units == 0).any() else np.ones(state.n, bool)
+        left = budget - units.sum()
+        units[order] += spread(left, wanting[order] * 1.0, (room - units)[order], True)
+        return units
+    total = max(_OPENING_SHARE * min(budget, room.sum()) / state.stages_left, min(budget, 2))
+    if total < _LEAST_DEPTH * state.n:
+        units[order] = _in_turn(total, room[order])
+        return units
+    levels = np.array(levels_up_to(int(2 * total / state.n) + 2, QUICK.growth)[:-1], np.float64)
+    return np.minimum(levels[np.abs(levels - total / state.n).argmin()], room)
+
+
+def _in_turn(total: float, room: Floats) -> Floats:
+    wanted = np.minimum(room, _LEAST_DEPTH)
+    return np.where(np.cumsum(wanted) <= total, wanted, 0)
