@@ -15,7 +15,9 @@ from pipeline.models.threshold.pricing import scattered
 from pipeline.models.threshold.program import QUICK, Plan, Planner
 from pipeline.policies.aiming import best_miss_cost
 
-_OPENING_SHARE = 0.9  # Of an equal share of the stages.
+# The first of T stages gets this power of T as its share. Over bell-shaped, U-shaped and spiky
+# distributions, that costs about 1% against the best first stage for each.
+_OPENING_POWER = -0.75
 _LEAST_DEPTH = 2  # One reading an item cannot tell differences between items from noise.
 _PAIRED_SHARE = 0.2  # Of a lone stage's budget, if it must show the noise too.
 
@@ -51,7 +53,7 @@ def _opening(state: State, knows_noise: bool) -> Floats:
         left = budget - units.sum()
         units[order] += spread(left, wanting[order] * 1.0, (room - units)[order], True)
         return units
-    total = max(_OPENING_SHARE * min(budget, room.sum()) / state.stages_left, min(budget, 2))
+    total = max(min(budget, room.sum()) * state.stages_left**_OPENING_POWER, min(budget, 2))
     if total < _LEAST_DEPTH * state.n:
         units[order] = _in_turn(total, room[order])
         return units

@@ -56,7 +56,9 @@ class Axis:
         cells += per_e_fold * _stretched(positions, closing)
         marks = cells[np.searchsorted(positions, stops)]
         wanted = [np.linspace(a, b, max(round(b - a), 2) + 1)[1:-1] for a, b in pairwise(marks)]
-        return np.unique(np.concatenate([stops, np.interp(np.concatenate(wanted), cells, positions)]))
+        return np.unique(
+            np.concatenate([stops, np.interp(np.concatenate(wanted), cells, positions)])
+        )
 
 
 def _stretched(positions: Floats, foci: tuple[Focus, ...]) -> Floats:

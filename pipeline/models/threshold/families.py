@@ -32,9 +32,7 @@ class Gaussian:
         reach = _REACH * math.sqrt(units * self.variance)
         return units * boundary - reach, units * boundary + reach
 
-    def nodes(
-        self, low: float, high: float, anchor: float, stride: float
-    ) -> tuple[Floats, float]:
+    def nodes(self, low: float, high: float, anchor: float, stride: float) -> tuple[Floats, float]:
         """Evenly spaced sums that cover a band, and their spacing, which is near `stride`."""
         steps = np.arange(math.floor((low - anchor) / stride), math.ceil((high - anchor) / stride))
         return anchor + (steps + _OFFSET) * stride, stride
@@ -93,9 +91,7 @@ class Tilted:
         low, high = units * (self.low + np.interp([-_REACH, _REACH], roots, means))
         return math.floor(low + 1e-6), math.ceil(high - 1e-6)
 
-    def nodes(
-        self, low: float, high: float, anchor: float, stride: float
-    ) -> tuple[Floats, float]:
+    def nodes(self, low: float, high: float, anchor: float, stride: float) -> tuple[Floats, float]:
         """Evenly spaced sums that cover a band, and their spacing, which is near `stride`."""
         stride = max(math.floor(stride), 1)
         first = low + (round(anchor + _OFFSET * stride) - low) % stride

@@ -57,7 +57,7 @@ class Grid:
         """How many of these items each cell is thought to hold."""
         items = _UNSEEN_ITEMS * self.flat
         if evidence.units.size:
-            items += evidence.units.size * self.deconvolution(evidence).averaged()[0]
+            items += evidence.units.size * self.deconvolution(evidence).averaged()
         return items
 
 

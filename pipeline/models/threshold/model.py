@@ -128,7 +128,9 @@ class Threshold(Model):
         return self.knows_noise(state)
 
     def knows_noise(self, state: State) -> bool:
-        if any(given is not None for given in (self.family, self.variances, self.question.noise_var)):
+        if any(
+            given is not None for given in (self.family, self.variances, self.question.noise_var)
+        ):
             return True
         return bool(self._totals(state).freedom.any())
 
@@ -172,7 +174,9 @@ class Threshold(Model):
         return Averages(spent, mean, *noise.of(squares, freedom))
 
     def _totals(self, state: State) -> Totals:
-        spread = (np.zeros(self.n) if each is None else each for each in (state.squares, state.freedom))
+        spread = (
+            np.zeros(self.n) if each is None else each for each in (state.squares, state.freedom)
+        )
         totals = Totals(state.spent, state.mean, *spread)
         if self.pilot is None:
             return totals

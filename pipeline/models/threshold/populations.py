@@ -154,7 +154,7 @@ class Named:
         shapes = [family.shapes] if family.shapes else []
         takes = ", ".join([*shapes, "loc" if hasattr(family, "pmf") else "loc, scale"])
         try:
-            law = family(*self.arguments)
+            law = family(*(int(x) if float(x).is_integer() else x for x in self.arguments))
             if not np.isnan(law.support()).any():
                 return law
         except (TypeError, ValueError):

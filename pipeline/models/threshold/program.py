@@ -24,7 +24,7 @@ QUICK = Resolution(growth=1.2, spacing=0.45, price_step=0.25)
 FINE = Resolution(growth=1.1, spacing=0.2, price_step=0.08)
 _FINER_LOOKS = FINE._replace(growth=1.05)
 
-_MOST_UNITS = 10**6  # On one item, unless the budget has nearly that for each.
+MOST_UNITS = 10**6  # On one item, unless the budget has nearly that for each.
 
 
 @dataclass(eq=False)
@@ -41,7 +41,7 @@ class Planner:
     ) -> Market:
         """For what is left of the budget, over this many stages."""
         room = np.full(state.n, math.inf) if state.room is None else state.room
-        top = min(state.budget, max(_MOST_UNITS, 16 * state.budget / state.n))
+        top = min(state.budget, max(MOST_UNITS, 16 * state.budget / state.n))
         top = int(min(top, (room + state.spent).max()) + 1e-9)
         groups, distribution = [], belief.distribution
         for family, items, mean in belief.evidence.classes(distribution.crossings(self.miss_cost)):

@@ -117,7 +117,10 @@ class ThresholdSpec:
         from pipeline.models.threshold.model import Threshold
         from pipeline.models.threshold.readings import PlainRows
 
-        index, ones = np.repeat(np.arange(pilot.counts.size), pilot.counts), np.ones_like(pilot.values)
+        index, ones = (
+            np.repeat(np.arange(pilot.counts.size), pilot.counts),
+            np.ones_like(pilot.values),
+        )
         rows = PlainRows(index, pilot.values, ones, 0 * ones)
         costs = {"miss_cost": self.miss_cost, "max_units": limits.max_units, "fdr": self.fdr}
         return Threshold.asked(self.question, n, (), rows, pilot.labels, p0, **costs)
@@ -144,7 +147,9 @@ class ThresholdSpec:
 
         family, variances = (noise, None) if isinstance(noise, Tilted) else (None, noise)
         costs = self.miss_cost, limits.max_units, self.fdr
-        return Threshold(self.question, n, family, *costs, distribution, variances, None, population)
+        return Threshold(
+            self.question, n, family, *costs, distribution, variances, None, population
+        )
 
 
 def _means(given: Any, question: Question) -> dict[str, Any]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from pipeline.inference.checks import Floats
 
-STRENGTHS = (60.0, 12.0, 2.4, 0.5, 0.1, 0.02, 0.004)
+STRENGTHS = (60.0, 12.0, 2.4, 0.5, 0.1, 0.02, 0.004, 0.0005)
 _RIDGE = 1e-3  # Makes the prior proper.
 _SPIKE_PRECISION = 1 / 16
 _HOPELESS = 2.5  # Log evidence under the best, after which rougher fits are not tried.
@@ -50,8 +50,8 @@ class Deconvolution:
     offset: Floats
     spikes: int
 
-    def averaged(self) -> tuple[Floats, Fit]:
-        """The weights, averaged over the strengths of smoothing, and the best single fit."""
+    def averaged(self) -> Floats:
+        """The weights, averaged over the strengths of smoothing."""
         start, fits, evidences = np.zeros(self.basis.shape[1]), [], []
         for strength in STRENGTHS:
             fit = self.fit(strength, start)
@@ -62,12 +62,15 @@ class Deconvolution:
                 break
             start = fit.coefficients
         chances = np.exp(np.array(evidences) - max(evidences))
-        weights = chances @ np.array([fit.weights for fit in fits]) / chances.sum()
-        return weights, fits[int(chances.argmax())]
+        weights: Floats = chances @ np.array([fit.weights for fit in fits]) / chances.sum()
+        return weights
+
+    def penalty(self, strength: float) -> Floats:
+        return _penalty(self.basis.shape[1], self.spikes, strength)[0]
 
     def fit(self, strength: float, start: Floats) -> Fit:
         """Newton's method, with the Hessian's indefinite part left out."""
-        penalty, total = _penalty(start.size, self.spikes, strength)[0], self.counts.sum()
+        penalty, total = self.penalty(strength), self.counts.sum()
         at, roots = start, np.sqrt(self.counts)[:, None]
         weights, chances, fitness, objective = self._evaluate(at, penalty)
         for _ in range(60):

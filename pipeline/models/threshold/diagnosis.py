@@ -1,0 +1,87 @@
+"""Whether the readings can support the promise, the number of errors that the posterior expects."""
+
+import math
+
+import numpy as np
+from scipy.special import expit
+
+from pipeline.inference.checks import Floats
+from pipeline.models.state import State
+from pipeline.models.threshold.distribution import Distribution
+from pipeline.models.threshold.evidence import Counts, Evidence
+from pipeline.models.threshold.learning import Grid
+from pipeline.models.threshold.model import Threshold
+from pipeline.models.threshold.threads import one_thread
+
+_UNSEEN = 0.6  # The chance that an item on the boundary reads as one at the scale's end does.
+_EVENTS_WANTED = 3
+_ROUGH = 2.0  # A smoothing that allows any shape that is common in practice.
+_MOST_DOUBT, _MOST_DEVIATIONS = 0.15, 2.0
+
+
+@one_thread
+def diagnose(model: Threshold, state: State) -> str | None:
+    """Why the expected errors should not be trusted, and what would help; None if they can be."""
+    if model.distribution is not None:
+        return None
+    belief, everything = state.belief, model.all_evidence(state)
+    measured = everything[everything.units > 0]
+    if not measured.units.size:
+        return "the expected errors are a guess, since no item has a reading; measure some first"
+    if isinstance(belief.evidence, Counts):
+        errors = expit(-np.abs(belief.log_odds))
+        if reason := _too_rare(model, belief.evidence, errors):
+            return reason
+    unmeasured = int(np.count_nonzero(state.spent == 0))
+    promise, doubt = _promise(model, belief.distribution, measured, unmeasured)
+    # A count of errors varies by about its root in any case, which needs no warning.
+    if doubt <= max(_MOST_DOUBT * promise, _MOST_DEVIATIONS * math.sqrt(promise)):
+        return None
+    depth = max(4 * math.ceil(np.median(measured.units)), 10)
+    return (
+        "the readings cannot support the expected errors: distributions of means that fit them "
+        f"equally well put the number {_how_far(doubt / promise)}. More readings an item would "
+        f"settle it: about {depth:,} for each, or for a random sample of a few hundred"
+    )
+
+
+def _too_rare(model: Threshold, evidence: Counts, errors: Floats) -> str | None:
+    """Near an end of the scale, a few readings look the same on both sides of a boundary."""
+    family, boundaries = evidence.family, model.question.boundaries
+    for boundary, end in (boundaries[0], 0), (boundaries[-1], family.width):
+        chance = float(family.probabilities(np.array([boundary]))[0, end])
+        alike = (evidence.units > 0) & (np.abs(evidence.mean - family.low - end) < 1e-9)
+        alike &= chance**evidence.units > _UNSEEN
+        if 2 * alike.sum() > alike.size or errors[alike].sum() > max(errors.sum() / 3, 2):
+            units = np.median(evidence.units[alike])
+            wanted = float(f"{_EVENTS_WANTED / (1 - chance):.2g}")
+            return (
+                f"the readings cannot support the expected errors: {alike.sum():,} items read "
+                f"{family.low + end} every time, but so would an item at {boundary:g}, in "
+                f"{chance**units:.0%} of runs of {units:,.0f}. How many of them are past it is a "
+                f"guess, so the errors may be several times as many. About {wanted:,.0f} readings "
+                "an item would settle it, or a threshold farther from the end of the scale"
+            )
+    return None
+
+
+def _promise(
+    model: Threshold, distribution: Distribution, measured: Evidence, unmeasured: int
+) -> tuple[float, float]:
+    """The expected errors, and their standard deviation over fits, by the delta method."""
+    fit = Grid(measured, model.question.boundaries).deconvolution(measured)
+    weights, yes = distribution.weights, model.question.answers(distribution.means)
+    posteriors = np.vstack([fit.likelihood * weights, weights])
+    posteriors /= posteriors.sum(axis=1, keepdims=True)
+    counts = np.append(fit.counts, unmeasured)
+    wrong = (posteriors @ yes > 0.5)[:, None] != yes
+    errors = (posteriors * wrong).sum(axis=1)
+    centred = fit.basis - weights @ fit.basis
+    slope = counts @ (posteriors * (wrong - errors[:, None])) @ centred
+    scores = posteriors @ centred
+    precision = scores.T @ (scores * counts[:, None]) + fit.penalty(_ROUGH)
+    return float(counts @ errors), math.sqrt(max(slope @ np.linalg.solve(precision, slope), 0))
+
+
+def _how_far(share: float) -> str:
+    return "several times higher or lower" if share > 0.4 else f"{2 * share:.0%} higher or lower"
