@@ -8,7 +8,7 @@ from scipy.special import expit
 from pipeline.inference.checks import Floats
 from pipeline.models.state import State
 from pipeline.models.threshold.distribution import Distribution
-from pipeline.models.threshold.evidence import Counts, Evidence
+from pipeline.models.threshold.evidence import Averages, Counts, Evidence, likelihood
 from pipeline.models.threshold.learning import Grid
 from pipeline.models.threshold.model import Threshold
 from pipeline.models.threshold.threads import one_thread
@@ -17,6 +17,9 @@ _UNSEEN = 0.6  # The chance that an item on the boundary reads as one at the sca
 _EVENTS_WANTED = 3
 _ROUGH = 2.0  # A smoothing that allows any shape that is common in practice.
 _MOST_DOUBT, _MOST_DEVIATIONS = 0.15, 2.0
+_OWN_FREEDOM = 8  # With this many degrees of freedom, an item's noise is mostly its own.
+_SAMPLE = 20_000
+_NOISE_GAP, _NOISE_DEVIATIONS = 0.1, 5.0
 
 
 @one_thread
@@ -31,6 +34,10 @@ def diagnose(model: Threshold, state: State) -> str | None:
     if isinstance(belief.evidence, Counts):
         errors = expit(-np.abs(belief.log_odds))
         if reason := _too_rare(model, belief.evidence, errors):
+            return reason
+    elif state.freedom is not None and np.median(state.freedom) < _OWN_FREEDOM:
+        items = belief.evidence[:: state.n // _SAMPLE + 1]
+        if reason := _noise_follows_mean(model, belief.distribution, items[items.units > 0]):
             return reason
     unmeasured = int(np.count_nonzero(state.spent == 0))
     promise, doubt = _promise(model, belief.distribution, measured, unmeasured)
@@ -63,6 +70,29 @@ def _too_rare(model: Threshold, evidence: Counts, errors: Floats) -> str | None:
                 "an item would settle it, or a threshold farther from the end of the scale"
             )
     return None
+
+
+def _noise_follows_mean(model: Threshold, distribution: Distribution, items: Averages) -> str | None:
+    """If noise is unrelated to the mean, both answers have the same posterior mean precision."""
+    posteriors = likelihood(items, distribution.means, distribution.edges) * distribution.weights
+    posteriors /= posteriors.sum(axis=1, keepdims=True)
+    squares = items.units[:, None] * (items.mean[:, None] - distribution.means) ** 2
+    squares += (items.freedom * items.variance)[:, None]
+    precisions = (items.freedom[:, None] + 1) / squares
+    yes = model.question.answers(distribution.means)
+    share = float((posteriors @ yes).mean()) if items.units.size else 0.0
+    if not 0 < share < 1:
+        return None
+    precisions /= (posteriors * precisions).sum() / items.units.size
+    gaps = (posteriors * (precisions - 1)) @ np.where(yes, 1 / share, -1 / (1 - share))
+    if abs(gaps.mean()) < max(_NOISE_GAP, _NOISE_DEVIATIONS * gaps.std() / math.sqrt(gaps.size)):
+        return None
+    return (
+        f"the readings cannot support the expected errors: items {model.question} are "
+        f"{'noisier' if gaps.mean() < 0 else 'less noisy'} than the rest, and most items have too "
+        f"few readings to show their own noise. About {_OWN_FREEDOM + 2} readings an item would "
+        "help, or a scale on which the noise is even, such as a logarithm"
+    )
 
 
 def _promise(

@@ -123,7 +123,7 @@ class Induction:
             np.matmul(above, link, out=carried[1:].reshape(-1, link.shape[1]))
             units = (ladder.levels[level:count, None] - ladder.levels[level]) * self._chance[here]
             costs = carried[:, 0] + units[:, None] * prices[:, None]
-            costs[0] *= 1 + 1e-9  # Where waiting a stage is as good, measure now.
+            costs[0] *= 1 + 1e-11  # Where waiting a stage is as good, measure now.
             best, columns = costs.argmin(axis=0), np.arange(link.shape[1])
             target[:, here] += best
             outlook[0, :, here] = costs[best, rows, columns]

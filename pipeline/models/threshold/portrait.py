@@ -46,9 +46,7 @@ class Portrait:
         if not distribution.boundaries:
             parts = {"label_0_": distribution.null, "label_1_": distribution.alternative}
         for name, weights in parts.items():
-            mean = float(np.average(distribution.means, weights=weights))
-            variance = np.average((distribution.means - mean) ** 2, weights=weights)
-            facts |= {f"{name}mean": mean, f"{name}sd": math.sqrt(variance)}
+            facts[f"{name}mean"] = float(np.average(distribution.means, weights=weights))
             facts[f"{name}quantiles"] = self._quantiles(weights, _QUANTILES).tolist()
         if isinstance(evidence, Averages):
             low, middle, high = np.quantile(evidence.variance, [0.05, 0.5, 0.95]).tolist()
@@ -57,18 +55,20 @@ class Portrait:
 
     def __str__(self) -> str:
         facts = self.facts()
+        noun = "ratings" if self.question.kind == "rating" else f"{self.question.kind} readings"
         lines = [
-            f"Learnt from {facts['readings']:,} {self.question.kind} readings of "
+            f"Learnt from {facts['readings']:,} {noun} of "
             f"{facts['items']:,} items.",
             f"About {100 * facts['share']:.3g}% of the items are {self.question}.",
         ]
         for name, whose in ("", ""), ("label_0_", " with label 0"), ("label_1_", " with label 1"):
             if f"{name}mean" in facts:
-                mean, sd = facts[f"{name}mean"], facts[f"{name}sd"]
-                low, _, median, _, high = (_beside(q, sd) for q in facts[f"{name}quantiles"])
+                mean, low, lower, _, upper, high = _alike(
+                    facts[f"{name}mean"], *facts[f"{name}quantiles"]
+                )
                 lines.append(
-                    f"True means{whose}: average {_beside(mean, sd)}, sd {sd:.2g}, median "
-                    f"{median}; 90% lie from {low} to {high}."
+                    f"True means{whose} average {mean}; half lie from {lower} to {upper}, and 90% "
+                    f"from {low} to {high}."
                 )
         if "noise_var" in facts:
             low, high = facts["noise_var_range"]
@@ -77,10 +77,9 @@ class Portrait:
         return "\n".join(lines)
 
     def draw(self, axes: "Axes") -> None:
-        """Bars for the learnt distribution, an outline for the items' raw means, and the line."""
+        """Bars for the learnt distribution, and a line at each boundary."""
         distribution, boundaries = self.distribution, self.question.boundaries
         bars = self._bars()
-        # The outer bars also hold whatever lies beyond them.
         below = [self._below(w, bars[1:-1]) for w in (distribution.null, distribution.alternative)]
         null = np.diff(below[0], prepend=0, append=distribution.null.sum())
         alternative = np.diff(below[1], prepend=0, append=distribution.alternative.sum())
@@ -98,9 +97,10 @@ class Portrait:
             alpha=0.6,
             label=names[1],
         )
-        raw = np.histogram(np.clip(self.evidence.mean, bars[0], bars[-1]), bars)[0]
-        raw = raw / max(raw.sum(), 1)
-        axes.stairs(raw, bars, color="0.25", linewidth=0.8, label="observed means, with noise")
+        if isinstance(self.evidence, Averages):  # Those of whole numbers would make a comb.
+            raw = np.histogram(np.clip(self.evidence.mean, bars[0], bars[-1]), bars)[0]
+            raw = raw / max(raw.sum(), 1)
+            axes.stairs(raw, bars, color="0.25", linewidth=0.8, label="observed means, with noise")
         for number, boundary in enumerate(boundaries):
             label = None if number else str(self.question)
             axes.axvline(boundary, color="black", linestyle="--", linewidth=1, label=label)
@@ -108,8 +108,10 @@ class Portrait:
         if heights.max() > 15 * np.quantile(heights, 0.8):  # A spike would flatten all the rest.
             axes.set_yscale("log")
             axes.set_ylim(0.2 / max(self.evidence.units.size, 10), 1.5)
-        axes.set(xlim=(bars[0], bars[-1]), xlabel="an item's mean", ylabel="share of items")
-        axes.legend(frameon=False)
+        whole = (bars[0], bars[-1]) == self.question.scale
+        title = "an item's mean" + ("" if whole else " (the outer bars include all beyond them)")
+        axes.set(xlim=(bars[0], bars[-1]), xlabel=title, ylabel="share of items")
+        axes.legend(edgecolor="none", framealpha=1)
 
     def _bars(self) -> Floats:
         boundaries, scale = self.question.boundaries, self.question.scale
@@ -137,6 +139,7 @@ class Portrait:
         return np.interp(shares, np.cumsum([0, *weights]) / weights.sum(), self.distribution.edges)
 
 
-def _beside(value: float, sd: float) -> str:
-    """With as many decimals as show a spread of `sd`."""
-    return f"{value:.{max(2 - math.floor(math.log10(max(sd, 1e-12))) - 1, 0) + 1}f}"
+def _alike(*values: float) -> list[str]:
+    """All with as many decimals as show three digits of their range."""
+    decimals = 2 - math.floor(math.log10(max(max(values) - min(values), 1e-12)))
+    return [f"{value:.{max(decimals, 0)}f}" for value in values]

@@ -160,13 +160,14 @@ def _from_summaries(low: int, size: int, tables: Sequence[Rows]) -> Tilted:
     totals = Totals(*map(np.concatenate, zip(*map(Totals.of, tables), strict=True)))
     if totals.freedom.sum() < 30:
         return tilted(low, np.ones(size))
-    # An item's own mean takes up a share of its variance, and the same share of its squares.
-    some = np.flatnonzero(totals.freedom > 0)
-    some = some[:: some.size // 2000 + 1]
-    wanted = (totals.squares * (1 - 1 / np.maximum(totals.spent, 1)))[some].sum()
+    some = np.flatnonzero((totals.freedom > 0) & (totals.spent > 1))
+    spent, mean, squares, freedom = (column[some[:: some.size // 4000 + 1]] for column in totals)
     steps, bounds = np.linspace(-1, 1, size), [-6.0, 16.0]
     for _ in range(14):
         family = tilted(low, np.exp(-np.mean(bounds) * steps**2))
-        variances = family.variances(totals.mean[some])
-        bounds[int((variances * totals.freedom[some]).sum() < wanted)] = float(np.mean(bounds))
+        # The variance curves, so at a noisy mean it is biased by about its second difference.
+        variances = family.variances(mean)
+        errors = np.sqrt(variances / (spent - 1))
+        variances += variances - family.variances(mean + np.array([-errors, errors])).mean(axis=0)
+        bounds[int((variances * freedom).sum() < squares.sum())] = float(np.mean(bounds))
     return family
