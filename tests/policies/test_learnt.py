@@ -40,7 +40,9 @@ def test_optimal_and_learnt_come_near_the_bound(case):
 @pytest.mark.parametrize(("n", "per_test", "count"), [(20, 14, 40), (1000, 0.6, 10)])
 def test_learnt_beats_uniform_with_few_items_or_few_units(n, per_test, count):
     model = simulated("beta", [1, 1], above=0.7, n=n, **BINARY)
-    gain = trials(Uniform(), model, per_test, 1, count) - trials(Learnt(), model, per_test, 3, count)
+    gain = trials(Uniform(), model, per_test, 1, count) - trials(
+        Learnt(), model, per_test, 3, count
+    )
     assert gain["risk"].mean() > 0
 
 
@@ -77,7 +79,10 @@ def test_the_first_stage_shows_the_noise_if_it_is_unknown(budget, stages):
 )
 def test_any_amounts_may_be_measured_or_lost(keys, n, per_test, stages, cap, fdr, seed):
     model, rng = simulated(None, [], cap, n=n, fdr=fdr, **keys), np.random.default_rng(seed)
-    draw, state = model.draw((0, seed)), State.start(model.blind(), model.budget_for(per_test), stages)
+    draw, state = (
+        model.draw((0, seed)),
+        State.start(model.blind(), model.budget_for(per_test), stages),
+    )
     for _ in range(stages):
         asked = next_units(Learnt(), state)  # Raises if it breaks a limit.
         if state.stages_left == 1:

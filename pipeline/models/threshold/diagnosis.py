@@ -18,7 +18,7 @@ _EVENTS_WANTED = 3
 _ROUGH = 2.0  # A smoothing that allows any shape that is common in practice.
 _MOST_DOUBT, _MOST_DEVIATIONS = 0.15, 2.0
 _OWN_FREEDOM = 8  # With this many degrees of freedom, an item's noise is mostly its own.
-_SAMPLE = 20_000
+_SAMPLE = 10_000
 _NOISE_GAP, _NOISE_DEVIATIONS = 0.1, 5.0
 
 
@@ -72,13 +72,13 @@ def _too_rare(model: Threshold, evidence: Counts, errors: Floats) -> str | None:
     return None
 
 
-def _noise_follows_mean(model: Threshold, distribution: Distribution, items: Averages) -> str | None:
+def _noise_follows_mean(
+    model: Threshold, distribution: Distribution, items: Averages
+) -> str | None:
     """If noise is unrelated to the mean, both answers have the same posterior mean precision."""
     posteriors = likelihood(items, distribution.means, distribution.edges) * distribution.weights
     posteriors /= posteriors.sum(axis=1, keepdims=True)
-    squares = items.units[:, None] * (items.mean[:, None] - distribution.means) ** 2
-    squares += (items.freedom * items.variance)[:, None]
-    precisions = (items.freedom[:, None] + 1) / squares
+    precisions = items.precisions(distribution.means)
     yes = model.question.answers(distribution.means)
     share = float((posteriors @ yes).mean()) if items.units.size else 0.0
     if not 0 < share < 1:

@@ -6,7 +6,8 @@ else the mean itself. `errors` are standard errors on that axis.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -20,7 +21,7 @@ from pipeline.models.threshold.ladder import nearest
 Rows = slice | Integers | Flags
 Class = tuple[Family, Integers, Floats]  # Items that are planned alike, and means that place them.
 
-_CHUNK = 1024
+_CHUNK = 512
 _CLASS_RATIO = 2.5  # Between the variances of neighbouring classes.
 _MOST_CLASS_STEPS = 5
 
@@ -73,15 +74,31 @@ class Counts:
 
 @dataclass(frozen=True, eq=False)
 class Averages:
-    """`variance` is that of one reading, and `freedom` says how well it is known."""
+    """The variance of an item's readings is a mixture of scaled inverse χ² parts.
+
+    Attributes:
+        variances, shares: each part's scale and chance, by [item, part].
+        freedoms: the degrees of freedom that an item's parts have in common.
+    """
 
     units: Floats
     mean: Floats
-    variance: Floats
-    freedom: Floats
+    variances: Floats
+    shares: Floats
+    freedoms: Floats
 
     def __getitem__(self, rows: Rows) -> Self:
-        return type(self)(*(column[rows] for column in vars(self).values()))
+        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    @cached_property
+    def variance(self) -> Floats:
+        """With `freedom`, the single part that is most like an item's mixture."""
+        return np.exp((self.shares * np.log(self.variances)).sum(axis=1))
+
+    @cached_property
+    def freedom(self) -> Floats:
+        gaps = np.log(self.variances / self.variance[:, None])
+        return np.maximum(1 / (1 / self.freedoms + (self.shares * gaps**2).sum(axis=1) / 2), 1)
 
     def position(self, means: Floats) -> Floats:
         return means
@@ -101,20 +118,40 @@ class Averages:
 
     def log_likelihood(self, means: Floats, edges: Floats | None = None) -> Floats:
         """The t likelihood by [row, mean]. With `edges`, no item falls between two cells."""
-        errors, freedom = self.errors, self.freedom
-        logs: Floats = means - self.mean[:, None]
-        logs *= (1 / (errors * np.sqrt(freedom)))[:, None]
-        np.log1p(np.square(logs, out=logs), out=logs)
-        logs *= -(freedom[:, None] + 1) / 2
+        parts = self._parts(means)
+        logs: Floats = parts[0]
+        if len(parts) > 1:
+            logs = parts.max(axis=0)
+            logs += np.log(np.exp(np.maximum(parts - logs, -50)).sum(axis=0))
         if edges is not None:
             # An item far narrower than its cell has nearly all of its likelihood inside.
             cells = np.clip(np.searchsorted(edges, self.mean) - 1, 0, edges.size - 2)
-            widths = edges[cells + 1] - edges[cells]
+            errors, widths = self.errors, edges[cells + 1] - edges[cells]
             inside = (edges[0] <= self.mean) & (self.mean <= edges[-1])
             narrow = np.flatnonzero(inside & (errors < 0.3 * widths))
-            half = np.minimum(freedom[narrow], 1e4) / 2
+            half = np.minimum(self.freedoms[narrow], 1e4) / 2
             area = np.log(2 * math.pi * half) / 2 + gammaln(half) - gammaln(half + 0.5)
             logs[narrow, cells[narrow]] = area + np.log(errors[narrow] / widths[narrow])
+        return logs
+
+    def precisions(self, means: Floats) -> Floats:
+        """By [row, mean]: the expected 1/variance of the item's readings, if that is its mean."""
+        parts, freedoms = self._parts(means), self.freedoms[:, None]
+        chances = np.exp(parts - parts.max(axis=0))
+        squares = self.units[:, None] * (means - self.mean[:, None]) ** 2
+        each = (freedoms + 1) / (freedoms * self.variances.T[..., None] + squares)
+        return np.average(each, axis=0, weights=chances)
+
+    def _parts(self, means: Floats) -> Floats:
+        """Each part's log-likelihood times its share, by [part, row, mean]."""
+        variances, freedoms = self.variances.T[..., None], self.freedoms[:, None]
+        logs: Floats = (means - self.mean[:, None]) ** 2 * (
+            self.units[:, None] / freedoms / variances
+        )
+        np.log1p(logs, out=logs)
+        logs *= -(freedoms + 1) / 2
+        logs += np.log(np.maximum(self.shares.T[..., None], 1e-300))
+        logs -= np.log(variances / self.variance[:, None]) / 2
         return logs
 
     def distinct(self) -> tuple[Self, Integers]:
@@ -122,11 +159,18 @@ class Averages:
 
     def likeness(self) -> Floats:
         """Equal for rows whose likelihoods have nearly the same shape."""
-        return np.rint(5 * np.log(self.errors)) + np.rint(6 / np.sqrt(self.freedom)) / 64
+        leaning = np.rint(2 * (self.shares * np.arange(self.shares.shape[1])).sum(axis=1))
+        tails = np.rint(6 / np.sqrt(self.freedom))
+        return np.rint(5 * np.log(self.errors)) + tails / 8 + leaning / 64
 
     def averaged(self, codes: Integers, counts: Floats) -> Self:
-        columns = self.mean, self.errors**2, self.freedom
-        return type(self)(np.ones(counts.size), *(np.bincount(codes, c) / counts for c in columns))
+        def average(column: Floats) -> Floats:
+            return np.bincount(codes, column) / counts
+
+        variances = np.column_stack([average(part / self.units) for part in self.variances.T])
+        shares = np.column_stack([average(part) for part in self.shares.T])
+        freedoms = 1 / average(1 / self.freedoms)
+        return type(self)(np.ones(counts.size), average(self.mean), variances, shares, freedoms)
 
     def classes(self, boundaries: tuple[float, ...]) -> Iterator[Class]:
         """Items of similar noise share a plan. Each is placed so as to be just as much in doubt."""

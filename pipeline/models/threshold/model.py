@@ -163,7 +163,8 @@ class Threshold(Model):
         if self.family is not None:
             return Counts(self.family, spent, mean)
         if self.variances is not None:
-            return Averages(spent, mean, self.variances, np.full(spent.size, CERTAIN))
+            ones = np.ones((spent.size, 1))
+            return Averages(spent, mean, self.variances[:, None], ones, CERTAIN * ones[:, 0])
         size = float(np.abs([mean.min(), mean.max(), *self.question.boundaries]).max()) or 1.0
         noise = fit_noise(squares, freedom, self.question.noise_var, size)
         if noise is None:

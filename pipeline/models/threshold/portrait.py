@@ -57,8 +57,7 @@ class Portrait:
         facts = self.facts()
         noun = "ratings" if self.question.kind == "rating" else f"{self.question.kind} readings"
         lines = [
-            f"Learnt from {facts['readings']:,} {noun} of "
-            f"{facts['items']:,} items.",
+            f"Learnt from {facts['readings']:,} {noun} of {facts['items']:,} items.",
             f"About {100 * facts['share']:.3g}% of the items are {self.question}.",
         ]
         for name, whose in ("", ""), ("label_0_", " with label 0"), ("label_1_", " with label 1"):

@@ -36,14 +36,18 @@ def test_the_distribution_is_recovered_from_noisy_readings(a, b, trials, above):
 def test_each_label_gets_a_distribution():
     rng = np.random.default_rng(0)
     labels = rng.random(4000) < 0.3
-    pilot = tallies(rng.binomial(20, np.where(labels, rng.beta(5, 2, 4000), rng.beta(1, 4, 4000))), 20)
+    pilot = tallies(
+        rng.binomial(20, np.where(labels, rng.beta(5, 2, 4000), rng.beta(1, 4, 4000))), 20
+    )
     model = Threshold.asked(Question.checked(BINARY), 100, pilot=pilot, labels=labels)
     known = model.distribution
     assert model.p == pytest.approx(labels.mean())
     assert np.average(known.means, weights=known.null) == pytest.approx(1 / 5, abs=0.015)
     assert np.average(known.means, weights=known.alternative) == pytest.approx(5 / 7, abs=0.015)
     forecast = Forecast(model, State.start(model, 0, 1))
-    assert 0 < forecast.floor < forecast.adaptive(500, 3) < forecast.uniform(500) < forecast.unmeasured
+    assert (
+        0 < forecast.floor < forecast.adaptive(500, 3) < forecast.uniform(500) < forecast.unmeasured
+    )
 
 
 def test_a_question_needs_a_boundary_or_labels():
@@ -106,6 +110,8 @@ def test_noise_that_follows_the_mean_is_noticed(related):
     rng, index = np.random.default_rng(0), np.arange(5000).repeat(4)
     means = rng.normal(size=5000)
     deviations = np.exp(0.6 * (means if related else rng.normal(size=5000)))
-    state = experiment(rows(index, rng.normal(means[index], deviations[index])), 5000, above=1, **CONTINUOUS)
+    state = experiment(
+        rows(index, rng.normal(means[index], deviations[index])), 5000, above=1, **CONTINUOUS
+    )
     message = diagnose(state.problem, state)
     assert "items above 1 are noisier" in message if related else message is None

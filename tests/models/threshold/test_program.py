@@ -17,7 +17,12 @@ from tests.models.threshold.cases import BINARY, CONTINUOUS, RATING, simulated, 
 WEIGHTS = [0.3, 0.2, 0.1, 0.25, 0.15]
 COIN = with_atoms([0.1, 0.4, 0.5, 0.6, 0.95], WEIGHTS, BERNOULLI, above=0.5, **BINARY)
 VOTES = with_atoms(
-    [1.3, 1.7, 2, 2.2, 2.8], WEIGHTS, Tilted(1, (0.5, 0.2, 0.3)), kind="rating", scale=[1, 3], outside=[1.8, 2.3]
+    [1.3, 1.7, 2, 2.2, 2.8],
+    WEIGHTS,
+    Tilted(1, (0.5, 0.2, 0.3)),
+    kind="rating",
+    scale=[1, 3],
+    outside=[1.8, 2.3],
 )
 _LABELS = np.array([[0.3, 0.2, 0.05, 0.1, 0.01], [0.02, 0.05, 0.1, 0.02, 0.15]])
 LABELLED = replace(COIN, distribution=Distribution(COIN.distribution.means, *_LABELS, ()))
@@ -56,7 +61,9 @@ def test_the_induction_is_exact(model, stages):
     assert unmeasured - saving + prices * (target + later) == pytest.approx(exact, rel=1e-9)
 
 
-@pytest.mark.parametrize(("model", "per_test", "stages"), [(COIN, 3, 2), (COIN, 0.5, 3), (VOTES, 2.5, 2)])
+@pytest.mark.parametrize(
+    ("model", "per_test", "stages"), [(COIN, 3, 2), (COIN, 0.5, 3), (VOTES, 2.5, 2)]
+)
 def test_the_bound_is_the_best_dual_value(model, per_test, stages):
     def dual(price):
         return price * per_test - brute_force(model, 6, stages, price)

@@ -56,7 +56,9 @@ def test_learnt_matches_the_prototype_and_keeps_its_promises(name, stages):
 def test_on_flaky_tests_it_beats_plain_means_and_promises_nothing():
     model = recorded("flaky")
     rates = model.population.totals.mean
-    plain = np.where(rates > 0.01, stats.binom.cdf(0, 30, rates), stats.binom.sf(0, 30, rates)).sum()
+    plain = np.where(
+        rates > 0.01, stats.binom.cdf(0, 30, rates), stats.binom.sf(0, 30, rates)
+    ).sum()
     assert model.program(30 * model.n, 1).bound == pytest.approx(plain, rel=0.005)
     assert trials(Learnt(), model, 30, 3, 6)["errors"].mean() < plain
     for stages in (1, 3, 6):
