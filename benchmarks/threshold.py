@@ -97,7 +97,7 @@ def last_state(policy: Policy, model: Model, per_test: float, stages: int, seed:
 
 
 def trials(policy: Policy, model: Any, per_test: float, stages: int, count: int) -> pd.DataFrame:
-    """`risk` is the errors to expect of the same decisions, for one who is told the distribution."""
+    """`risk` is the errors to expect of the same decisions, given the true distribution."""
     rows = []
     for seed in range(count):
         state, truth = (

@@ -1,4 +1,4 @@
-"""Draws the figure in threshold.md: `python -m docs.threshold_figure FOLDER`, with the data there."""
+"""Draws the figure in threshold.md: `python -m docs.threshold_figure DATA_FOLDER`."""
 
 import sys
 from pathlib import Path

@@ -8,7 +8,7 @@ import numpy as np
 
 from pipeline.inference.checks import Floats
 from pipeline.models.threshold.distribution import Distribution
-from pipeline.models.threshold.evidence import Evidence, chunks, log_odds
+from pipeline.models.threshold.evidence import Counts, Evidence, chunks, log_odds
 from pipeline.models.threshold.threads import one_thread
 
 _TAILS = (0.05, 0.95)
@@ -41,6 +41,8 @@ class ThresholdBelief:
         found = np.empty((3, rows.units.size))
         for part in chunks(rows.units.size):
             found[:, part] = self._estimates(rows[part])
+        if isinstance(rows, Counts):  # A spike's cell stands for the end of the scale itself.
+            found = found.round(9)
         return Estimates(*found[:, codes])
 
     def _estimates(self, rows: Evidence) -> Floats:

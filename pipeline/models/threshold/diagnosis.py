@@ -18,7 +18,7 @@ _EVENTS_WANTED = 3
 _ROUGH = 2.0  # A smoothing that allows any shape that is common in practice.
 _MOST_DOUBT, _MOST_DEVIATIONS = 0.15, 2.0
 _OWN_FREEDOM = 8  # With this many degrees of freedom, an item's noise is mostly its own.
-_SAMPLE = 10_000
+_SAMPLE, _FEWEST_ITEMS = 10_000, 20
 _NOISE_GAP, _NOISE_DEVIATIONS = 0.1, 5.0
 
 
@@ -42,7 +42,7 @@ def diagnose(model: Threshold, state: State) -> str | None:
     unmeasured = int(np.count_nonzero(state.spent == 0))
     promise, doubt = _promise(model, belief.distribution, measured, unmeasured)
     # A count of errors varies by about its root in any case, which needs no warning.
-    if doubt <= max(_MOST_DOUBT * promise, _MOST_DEVIATIONS * math.sqrt(promise)):
+    if doubt <= max(_MOST_DOUBT * promise, _MOST_DEVIATIONS * math.sqrt(promise + 1)):
         return None
     depth = max(4 * math.ceil(np.median(measured.units)), 10)
     return (
@@ -81,7 +81,7 @@ def _noise_follows_mean(
     precisions = items.precisions(distribution.means)
     yes = model.question.answers(distribution.means)
     share = float((posteriors @ yes).mean()) if items.units.size else 0.0
-    if not 0 < share < 1:
+    if min(share, 1 - share) * items.units.size < _FEWEST_ITEMS:
         return None
     precisions /= (posteriors * precisions).sum() / items.units.size
     gaps = (posteriors * (precisions - 1)) @ np.where(yes, 1 / share, -1 / (1 - share))

@@ -41,10 +41,13 @@ class Counts:
     def mean_at(self, positions: Floats) -> Floats:
         return self.family.mean_at(positions)
 
-    @property
+    @cached_property
     def errors(self) -> Floats:
-        """Those of binary readings, which no rating exceeds."""
-        return 0.5 / np.sqrt(np.maximum(self.units, 1e-12))
+        low, width, units = self.family.low, self.family.width, self.units
+        # Half a reading in the middle keeps a mean off the ends, where nothing varies.
+        inner = (units * (self.mean - low) + width / 4) / (units + 0.5)
+        of_most = self.family.variances(low + inner) / (inner * (width - inner)) if width > 1 else 1
+        return 0.5 * np.sqrt(of_most / np.maximum(units, 1e-12))
 
     def reach(self, scores: Floats) -> Floats:
         """By [row, score]: the offsets in position that are as unlikely as these normal scores."""

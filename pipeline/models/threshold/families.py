@@ -117,11 +117,11 @@ class Tilted:
 
     def _tilted(self, tilts: Floats) -> tuple[Floats, Floats]:
         """Each reading's chance at each η, and the log of what they were divided by."""
-        peak = np.maximum(tilts, 0) * self.width
-        weights = np.exp(tilts[..., None] * np.arange(self.width + 1) - peak[..., None])
-        weights *= self.frequencies
-        total = weights.sum(axis=-1)
-        return weights / total[..., None], peak + np.log(total)
+        logs = tilts[..., None] * np.arange(self.width + 1) + np.log(self.frequencies)
+        peak = logs.max(axis=-1, keepdims=True)
+        weights = np.exp(np.maximum(logs - peak, -200))
+        total = weights.sum(axis=-1, keepdims=True)
+        return weights / total, (peak + np.log(total))[..., 0]
 
     def _moments(self, tilts: Floats) -> tuple[Floats, Floats, Floats]:
         """The mean's distances from the two ends of the scale, and the variance."""
@@ -144,8 +144,15 @@ class Tilted:
     @cached_property
     def _table(self) -> tuple[Floats, Floats, Floats, Floats, Floats]:
         """η, with the mean above `low`, its logit, the log normaliser and the variance."""
-        extent = math.asinh(50 * self.width)
-        tilts = np.sinh(np.linspace(-extent, extent, 1201)) / self.width
+        logs, steps = np.log(self.frequencies), np.arange(1, self.width + 1)
+        # Past these, nearly every reading is at one end. Between, the middle needs most detail.
+        least, most = (
+            -((logs[1:] - logs[0]) / steps).max(),
+            ((logs[-2::-1] - logs[-1]) / steps).max(),
+        )
+        middle = (logs[0] - logs[-1]) / self.width
+        ends = np.arcsinh(self.width * (np.array([least - 32, most + 32]) - middle))
+        tilts = middle + np.sinh(np.linspace(*ends, 1601)) / self.width
         below, above, variances = self._moments(tilts)
         return tilts, below, np.log(below / above), self._tilted(tilts)[1], variances
 

@@ -16,10 +16,11 @@ from pipeline.models.threshold.splines import Deconvolution, cubic_basis
 
 _CELLS, _CELLS_WITH_LABELS, _CELLS_PER_E_FOLD = 60, 120, 3.5
 _FINEST = 3e-4  # In standard deviations of one reading, so that cells resolve a million units.
+_MARGIN = 3.0  # In standard errors, beyond the continuous means that were seen.
 _SPLINES = 24
 _MOST_ROWS = 400
 _SPIKE_WIDTH, _SPIKE_WEIGHT = 1e-6, 0.005
-_UNSEEN_ITEMS = 1.0  # Spread evenly, so that no mean is ever ruled out.
+_UNSEEN_ITEMS = 2.0  # Spread evenly, so that no mean is ever ruled out.
 
 
 class Grid:
@@ -71,10 +72,14 @@ def learn(question: Question, evidence: Evidence) -> Distribution:
 
 
 def learn_labelled(evidence: Evidence, labels: Flags, share: float | None = None) -> Distribution:
-    """A distribution for each label. `share` replaces the pilot's own share of alternatives."""
-    measured = evidence.units > 0
-    grid = Grid(evidence[measured], ())
-    null, alternative = (grid.expected_items(evidence[measured & (labels == h)]) for h in (0, 1))
+    """A distribution for each label. `share` replaces the pilot's own share of alternatives.
+
+    Items after the labelled ones only widen the grid.
+    """
+    grid, pilot = Grid(evidence[evidence.units > 0], ()), evidence[: labels.size]
+    null, alternative = (
+        grid.expected_items(pilot[(pilot.units > 0) & (labels == h)]) for h in (0, 1)
+    )
     share = float(labels.mean()) if share is None else share
     null *= (1 - share) / null.sum()
     alternative *= share / alternative.sum()
@@ -94,8 +99,10 @@ def _axis(evidence: Evidence, boundaries: tuple[float, ...]) -> tuple[Axis, floa
         widths = [max(min(place, math.pi / 2 - place), 1e-4) for place in boundaries]
         foci = map(Focus, boundaries, widths)
         return Axis(0, math.pi / 2, (bulk, *foci)), _FINEST * min([0.5, *(20 * w for w in widths)])
-    low, high = min([positions[0], *boundaries]), max([positions[-1], *boundaries])
+    margins = _MARGIN * evidence.errors
+    low = (evidence.mean - margins).min(initial=min(boundaries, default=middle) - error)
+    high = (evidence.mean + margins).max(initial=max(boundaries, default=middle) + error)
     foci = (Focus(place, bulk.width) for place in boundaries)
     noise = math.sqrt(evidence.variance.min()) if evidence.units.size else 1.0
     finest = max(min(_FINEST * noise, errors.min() / 4), 1e-7 * bulk.width)
-    return Axis(low - 2 * error, high + 2 * error, (bulk, *foci)), finest
+    return Axis(low, high, (bulk, *foci)), finest

@@ -16,12 +16,13 @@ from pipeline.models.threshold.belief import ThresholdBelief
 from pipeline.models.threshold.distribution import Distribution
 from pipeline.models.threshold.evidence import Averages, Counts, Evidence
 from pipeline.models.threshold.families import Tilted
+from pipeline.models.threshold.frequencies import fit_family
 from pipeline.models.threshold.learning import learn, learn_labelled
 from pipeline.models.threshold.noise import CERTAIN, fit_noise
 from pipeline.models.threshold.populations import Population, ThresholdDraw, sampled
 from pipeline.models.threshold.program import ThresholdProgram, bound_limit, solve_program
 from pipeline.models.threshold.question import Question
-from pipeline.models.threshold.readings import Rows, Totals, check_readings, fit_family
+from pipeline.models.threshold.readings import Rows, Totals, check_readings
 from pipeline.models.threshold.threads import one_thread
 
 
@@ -85,8 +86,9 @@ class Threshold(Model):
             )
         if labels.all() or not labels.any():
             raise InputError("the labels hold one class only; both 0 and 1 are needed")
+        evidence = model.evidence(Totals.joined(totals, *map(Totals.of, readings)))
         with one_thread:
-            distribution = learn_labelled(model.evidence(totals), labels, share)
+            distribution = learn_labelled(evidence, labels, share)
         return replace(model, distribution=distribution)
 
     @property
@@ -179,13 +181,11 @@ class Threshold(Model):
             np.zeros(self.n) if each is None else each for each in (state.squares, state.freedom)
         )
         totals = Totals(state.spent, state.mean, *spread)
-        if self.pilot is None:
-            return totals
-        return Totals(*map(np.concatenate, zip(totals, self.pilot, strict=True)))
+        return totals if self.pilot is None else Totals.joined(totals, self.pilot)
 
     @cached_property
     def _known(self) -> "Threshold":
-        return self.informed(State.start(self, 0, 1)) if self.distribution is None else self
+        return replace(self, distribution=State.start(self, 0, 1).belief.distribution)
 
     @cached_property
     def _blind(self) -> "Threshold":

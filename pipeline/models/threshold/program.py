@@ -25,6 +25,7 @@ FINE = Resolution(growth=1.1, spacing=0.2, price_step=0.08)
 _FINER_LOOKS = FINE._replace(growth=1.05)
 
 MOST_UNITS = 10**6  # On one item, unless the budget has nearly that for each.
+_MOST_KEPT = 16  # Noise that is still being learnt makes new families at every stage.
 
 
 @dataclass(eq=False)
@@ -45,11 +46,11 @@ class Planner:
         top = int(min(top, (room + state.spent).max()) + 1e-9)
         groups, distribution = [], belief.distribution
         for family, items, mean in belief.evidence.classes(distribution.crossings(self.miss_cost)):
-            if (family, top) not in self._inductions:
-                self._inductions[family, top] = Induction(
-                    family, distribution, self.miss_cost, top, self.resolution
-                )
-            induction = self._inductions[family, top]
+            induction = self._inductions.get((family, top))
+            if induction is None:
+                induction = Induction(family, distribution, self.miss_cost, top, self.resolution)
+                if len(self._inductions) < _MOST_KEPT:
+                    self._inductions[family, top] = induction
             groups.append(Group(induction, items, state.spent[items], mean, room[items]))
         return Market(groups, state.budget_left, stages, self.resolution.price_step, log_price)
 

@@ -89,8 +89,9 @@ class ThresholdSpec:
         """
         import numpy as np
 
+        from pipeline.models.threshold.frequencies import fit_family
         from pipeline.models.threshold.populations import Recorded, gathered
-        from pipeline.models.threshold.readings import check_readings, fit_family, kept
+        from pipeline.models.threshold.readings import check_readings, kept
 
         question = self.question
         if not question.boundaries:
@@ -129,12 +130,12 @@ class ThresholdSpec:
         import numpy as np
         from scipy.special import ndtri
 
+        from pipeline.models.threshold.frequencies import tilted
         from pipeline.models.threshold.pricing import scattered
-        from pipeline.models.threshold.readings import tilted
 
         if self.scale is not None:
             low, high = self.scale
-            return tilted(low, np.array(self.frequencies or [1.0] * (high - low + 1)))
+            return tilted(low, np.log(self.frequencies or [1.0] * (high - low + 1)))
         assert self.noise_var is not None
         ranks = np.argsort(np.argsort(scattered(np.arange(n))))
         return self.noise_var * np.exp(2 * (self.noise_spread or 0) * ndtri((ranks + 0.5) / n))

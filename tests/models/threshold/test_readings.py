@@ -3,7 +3,8 @@ import pytest
 
 from pipeline.errors import InputError
 from pipeline.models.threshold.question import Question
-from pipeline.models.threshold.readings import Totals, check_readings, fit_family, tilted
+from pipeline.models.threshold.readings import Totals, check_readings
+from pipeline.models.threshold.frequencies import fit_family, tilted
 from tests.models.threshold.cases import BINARY, RATING, rows
 
 
@@ -40,7 +41,7 @@ def test_a_summary_gives_the_totals_of_its_readings():
 
 @pytest.mark.parametrize("summarised", [False, True])
 def test_differences_between_items_are_not_taken_for_noise(summarised):
-    rng, family = np.random.default_rng(0), tilted(1, np.array([1, 3, 4.3, 3, 1]))
+    rng, family = np.random.default_rng(0), tilted(1, np.log([1, 3, 4.3, 3, 1]))
     counts = rng.multinomial(5, family.probabilities(1 + 4 * rng.beta(0.7, 0.7, 4000)))
     items, ratings = np.nonzero(counts)
     readings = rows(items, ratings + 1, counts[items, ratings])
@@ -48,6 +49,13 @@ def test_differences_between_items_are_not_taken_for_noise(summarised):
         spent, mean, squares, _ = Totals.of(readings)
         readings = rows(np.arange(4000), mean, spent, squares)
     fitted = fit_family(Question.checked(RATING), [readings])
-    pooled = tilted(1, counts.sum(axis=0))
+    pooled = tilted(1, np.log(counts.sum(axis=0)))
     assert pooled.variance_at(3) > 1.5 * family.variance_at(3)
     assert fitted.variance_at(3) == pytest.approx(family.variance_at(3), rel=0.06)
+
+
+def test_a_wide_scale_has_the_right_noise_even_where_few_have_rated():
+    rng, index = np.random.default_rng(0), np.arange(3000).repeat(4)
+    ratings = np.rint(rng.normal(rng.normal(60, 6, 3000)[index], 4))
+    family = fit_family(Question.checked(RATING | {"scale": [0, 100]}), [rows(index, ratings)])
+    assert family.variances(np.array([45.0, 60, 75])) == pytest.approx([16] * 3, rel=0.25)
