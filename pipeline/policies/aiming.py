@@ -8,13 +8,15 @@ attains it, and finding that c takes nothing from a model but L.
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import TypeVar
 
 import numpy as np
 
-from pipeline.models.interface import Model
+from pipeline.inference.checks import Floats
+from pipeline.models.interface import Model, Program
+from pipeline.models.state import State
 
 M = TypeVar("M", bound=Model)
 
@@ -54,3 +56,24 @@ def aimed(model: M, budget: float, stages: int) -> M:
     return costing(
         best_miss_cost(lambda c: costing(c).program(budget, stages).bound, alternatives, model.fdr)
     )
+
+
+@dataclass(frozen=True)
+class AimedProgram:
+    """Measures for the `aim`. Its bound is still that on the loss, at the model's own miss cost."""
+
+    bound: float
+    error: float
+    aim: Model
+    program: Program
+
+    def allocate(self, state: State) -> Floats:
+        return self.program.allocate(replace(state, problem=self.aim))
+
+
+def aimed_program(model: Model, budget: float, stages: int) -> Program:
+    """The model's program, or with an `fdr`, the one that aims at it."""
+    own, aim = model.program(budget, stages), aimed(model, budget, stages)
+    if aim is model:
+        return own
+    return AimedProgram(own.bound, own.error, aim, aim.program(budget, stages))

@@ -36,6 +36,7 @@ class ThresholdBelief:
         with one_thread:
             return log_odds(self.evidence, self.distribution)
 
+    @one_thread
     def estimates(self) -> Estimates:
         rows, codes = self.evidence.distinct()
         found = np.empty((3, rows.units.size))

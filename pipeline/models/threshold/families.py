@@ -78,9 +78,10 @@ class Tilted:
     def log_likelihood(self, units: Floats, sums: Floats, means: Floats) -> Floats:
         """By [row, mean], up to a constant for each row. Rows may have means of their own."""
         tilt = self._tilt(means)
-        logs: Floats = (sums - units * self.low)[:, None] * tilt
-        logs -= units[:, None] * self._tilted(tilt)[1]
-        return logs
+        above, normaliser = sums - units * self.low, self._tilted(tilt)[1]
+        if means.ndim == 1:
+            return np.array([above, -units]).T @ np.array([tilt, normaliser])
+        return above[:, None] * tilt - units[:, None] * normaliser
 
     def band(self, units: int, boundary: float) -> tuple[float, float]:
         """The least and the greatest sum in doubt, by the root of the likelihood ratio."""
