@@ -58,7 +58,8 @@ def _opening(state: State, knows_noise: bool) -> Floats:
         units[order] = _in_turn(total, room[order])
         return units
     levels = np.array(levels_up_to(int(2 * total / state.n) + 2, QUICK.growth)[:-1], np.float64)
-    return np.minimum(levels[np.abs(levels - total / state.n).argmin()], room)
+    even: Floats = np.minimum(levels[np.abs(levels - total / state.n).argmin()], room)
+    return even
 
 
 def _in_turn(total: float, room: Floats) -> Floats:

@@ -49,8 +49,8 @@ class Axis:
         stops = np.array([self.low, *boundaries, self.high])
         samples = [stops]
         for centre, width in self.foci + closing:
-            ends = (math.asinh((end - centre) / width) for end in (self.low, self.high))
-            samples.append(centre + width * np.sinh(np.linspace(*ends, 160)[1:-1]))
+            first, last = (math.asinh((end - centre) / width) for end in (self.low, self.high))
+            samples.append(centre + width * np.sinh(np.linspace(first, last, 160)[1:-1]))
         positions = np.sort(np.concatenate(samples))
         cells = self.warp(positions) * (count / self.length)
         cells += per_e_fold * _stretched(positions, closing)

@@ -64,7 +64,8 @@ class Counts:
 
     def likeness(self) -> Floats:
         """Equal for rows whose likelihoods have nearly the same shape."""
-        return np.rint(5 * np.log(self.errors))
+        errors: Floats = np.rint(5 * np.log(self.errors))
+        return errors
 
     def averaged(self, codes: Integers, counts: Floats) -> Self:
         units = np.bincount(codes, self.units)
@@ -96,12 +97,16 @@ class Averages:
     @cached_property
     def variance(self) -> Floats:
         """With `freedom`, the single part that is most like an item's mixture."""
-        return np.exp((self.shares * np.log(self.variances)).sum(axis=1))
+        variance: Floats = np.exp((self.shares * np.log(self.variances)).sum(axis=1))
+        return variance
 
     @cached_property
     def freedom(self) -> Floats:
         gaps = np.log(self.variances / self.variance[:, None])
-        return np.maximum(1 / (1 / self.freedoms + (self.shares * gaps**2).sum(axis=1) / 2), 1)
+        freedom: Floats = np.maximum(
+            1 / (1 / self.freedoms + (self.shares * gaps**2).sum(axis=1) / 2), 1
+        )
+        return freedom
 
     def position(self, means: Floats) -> Floats:
         return means
@@ -164,7 +169,8 @@ class Averages:
         """Equal for rows whose likelihoods have nearly the same shape."""
         leaning = np.rint(2 * (self.shares * np.arange(self.shares.shape[1])).sum(axis=1))
         tails = np.rint(6 / np.sqrt(self.freedom))
-        return np.rint(5 * np.log(self.errors)) + tails / 8 + leaning / 64
+        likeness: Floats = np.rint(5 * np.log(self.errors)) + tails / 8 + leaning / 64
+        return likeness
 
     def averaged(self, codes: Integers, counts: Floats) -> Self:
         def average(column: Floats) -> Floats:

@@ -63,7 +63,8 @@ class Tilted:
         return np.arcsin(np.sqrt(np.clip((means - self.low) / self.width, 0, 1)))
 
     def mean_at(self, angles: Floats) -> Floats:
-        return self.low + self.width * np.sin(angles) ** 2
+        angles: Floats = self.low + self.width * np.sin(angles) ** 2
+        return angles
 
     def probabilities(self, means: Floats) -> Floats:
         """By [mean, reading]."""
@@ -80,7 +81,8 @@ class Tilted:
         tilt = self._tilt(means)
         above, normaliser = sums - units * self.low, self._tilted(tilt)[1]
         if means.ndim == 1:
-            return np.array([above, -units]).T @ np.array([tilt, normaliser])
+            logs: Floats = np.array([above, -units]).T @ np.array([tilt, normaliser])
+            return logs
         return above[:, None] * tilt - units[:, None] * normaliser
 
     def band(self, units: int, boundary: float) -> tuple[float, float]:
@@ -153,7 +155,7 @@ class Tilted:
         )
         middle = (logs[0] - logs[-1]) / self.width
         ends = np.arcsinh(self.width * (np.array([least - 32, most + 32]) - middle))
-        tilts = middle + np.sinh(np.linspace(*ends, 1601)) / self.width
+        tilts = middle + np.sinh(np.linspace(ends[0], ends[1], 1601)) / self.width
         below, above, variances = self._moments(tilts)
         return tilts, below, np.log(below / above), self._tilted(tilts)[1], variances
 

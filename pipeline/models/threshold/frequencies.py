@@ -34,7 +34,7 @@ def fit_family(question: Question, tables: Sequence[Rows]) -> Tilted | None:
     for rows in map(kept, tables):
         run = is_run(rows)
         summarised += rows.units[~run].sum()
-        for counts in _counts(PlainRows(*(column[run] for column in rows)), low, size):
+        for counts in _counts(rows.only(run), low, size):
             pooled += counts.sum(axis=0)
             # An item's pairs together weigh as much as its ratings do.
             weighted = counts / np.maximum(counts.sum(axis=1, keepdims=True) - 1, 1)

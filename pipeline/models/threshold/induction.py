@@ -49,11 +49,15 @@ class Induction:
         self._blocks: dict[tuple[int, int], Response] = {}
 
     def regret(self, nodes: Integers) -> Floats:
-        return self._regret[nodes] / self._chance[nodes]
+        regret: Floats = self._regret[nodes] / self._chance[nodes]
+        return regret
 
     def savings(self, nodes: Integers) -> Floats:
         """By [node, level]: the loss saved by going there and deciding; −∞ for lower levels."""
-        return (self._regret[nodes, None] - self._ahead[nodes]) / self._chance[nodes, None]
+        savings: Floats = (self._regret[nodes, None] - self._ahead[nodes]) / self._chance[
+            nodes, None
+        ]
+        return savings
 
     def respond(self, step: int, stages: int, nodes: Integers) -> Response:
         """The plans for several stages, at the price exp(step × price_step)."""

@@ -97,12 +97,12 @@ def _axis(evidence: Evidence, boundaries: tuple[float, ...]) -> tuple[Axis, floa
     bulk = Focus(middle, max((upper - lower) / 2, error))
     if isinstance(evidence, Counts):
         widths = [max(min(place, math.pi / 2 - place), 1e-4) for place in boundaries]
-        foci = map(Focus, boundaries, widths)
+        foci = [Focus(*each) for each in zip(boundaries, widths, strict=True)]
         return Axis(0, math.pi / 2, (bulk, *foci)), _FINEST * min([0.5, *(20 * w for w in widths)])
     margins = _MARGIN * evidence.errors
     low = (evidence.mean - margins).min(initial=min(boundaries, default=middle) - error)
     high = (evidence.mean + margins).max(initial=max(boundaries, default=middle) + error)
-    foci = (Focus(place, bulk.width) for place in boundaries)
+    foci = [Focus(place, bulk.width) for place in boundaries]
     noise = math.sqrt(evidence.variance.min()) if evidence.units.size else 1.0
     finest = max(min(_FINEST * noise, errors.min() / 4), 1e-7 * bulk.width)
     return Axis(low, high, (bulk, *foci)), finest

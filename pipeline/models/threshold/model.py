@@ -105,8 +105,7 @@ class Threshold(Model):
         return sampled(known.distribution, noise, key, self.n)
 
     def log_odds(self, state: State) -> Floats:
-        belief: ThresholdBelief = state.belief if state.problem is self else self.posterior(state)
-        return belief.log_odds
+        return self._belief(state).log_odds
 
     @one_thread
     def posterior(self, state: State) -> ThresholdBelief:
@@ -139,7 +138,6 @@ class Threshold(Model):
     def informed(self, state: State, n: int | None = None) -> "Threshold":
         """A model of `n` fresh items, which is told what these readings and any pilot show."""
         n = n or self.n
-        belief: ThresholdBelief = state.belief if state.problem is self else self.posterior(state)
         variances, everything = None, self.all_evidence(state)
         if isinstance(everything, Averages):
             seen = everything.variance[everything.units > 0]
@@ -150,7 +148,7 @@ class Threshold(Model):
             self,
             n=n,
             max_units=caps,
-            distribution=belief.distribution,
+            distribution=self._belief(state).distribution,
             variances=variances,
             pilot=None,
             population=None,
@@ -175,6 +173,11 @@ class Threshold(Model):
                 "name an `sd` column, or give `noise_var`, the variance of one reading"
             )
         return Averages(spent, mean, *noise.of(squares, freedom))
+
+    def _belief(self, state: State) -> ThresholdBelief:
+        """The state's own if it can serve, which saves learning the distribution twice."""
+        belief: ThresholdBelief = state.belief if state.problem is self else self.posterior(state)
+        return belief
 
     def _totals(self, state: State) -> Totals:
         spread = (

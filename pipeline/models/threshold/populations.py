@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from pipeline.errors import InputError
+from pipeline.fields import unknown
 from pipeline.inference.checks import Flags, Floats, Integers
 from pipeline.inference.streams import Key, generator
 from pipeline.models.state import Measured, State
@@ -30,7 +31,7 @@ class Items(Protocol):
     def read(self, units: Integers, random: np.random.Generator) -> Measured: ...
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class ThresholdDraw:
     key: Key
     truth: Flags
@@ -142,8 +143,6 @@ class Named:
 
         family = getattr(stats, self.name, None)
         if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
-            from pipeline.fields import unknown
-
             kinds = stats.rv_continuous | stats.rv_discrete
             names = [name for name in dir(stats) if isinstance(getattr(stats, name), kinds)]
             message = unknown("distribution", self.name, names, listed=False)
@@ -198,7 +197,8 @@ class Recorded:
         np.add.at(counts, (rows.index[run], ratings), rows.units[run])
         summaries = self.family.probabilities(rows.value[~run]) * rows.units[~run, None]
         np.add.at(counts, rows.index[~run], summaries)
-        return counts / counts.sum(axis=1, keepdims=True)
+        chances: Floats = counts / counts.sum(axis=1, keepdims=True)
+        return chances
 
 
 def sampled(distribution: Distribution, noise: Tilted | Floats, key: Key, n: int) -> ThresholdDraw:

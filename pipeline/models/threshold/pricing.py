@@ -86,10 +86,8 @@ class Market:
     @property
     def saving(self) -> float:
         """By how much the budget is expected to lower the loss."""
-        (least, most), (lower, higher) = (
-            (float(self._thrifty[field].sum()), float(self._lavish[field].sum()))  # type: ignore[union-attr]
-            for field in (2, 3)
-        )
+        least, most = (float(offer.in_all.sum()) for offer in (self._thrifty, self._lavish))
+        lower, higher = (float(offer.saving.sum()) for offer in (self._thrifty, self._lavish))
         share = (self._budget - least) / (most - least) if most > least else 0.0
         return lower + share * (higher - lower)
 
@@ -153,4 +151,4 @@ class Market:
 
 def scattered(items: Integers) -> Floats:
     """A fixed order in which to favour tied items, whose every start is spread over the list."""
-    return items * ((math.sqrt(5) - 1) / 2) % 1
+    return items.astype(np.float64) * ((math.sqrt(5) - 1) / 2) % 1

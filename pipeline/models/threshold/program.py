@@ -100,19 +100,20 @@ class ThresholdProgram:
 
 
 def solve_program(model: "Threshold", budget: float, stages: int) -> ThresholdProgram:
-    rough = opening_plan(model, budget, stages, QUICK)
-    fine = opening_plan(model, budget, stages, FINE, rough.market.log_price)
+    rough = _from_the_start(model, budget, stages, QUICK)
+    fine = _from_the_start(model, budget, stages, FINE, rough.market.log_price)
     return ThresholdProgram(model, fine.loss, abs(fine.loss - rough.loss), fine.planner)
 
 
 def bound_limit(model: "Threshold", budget: float) -> float:
     """Looking only at intervals costs in proportion to their length, which is taken to 0."""
-    rough = opening_plan(model, budget, UNLIMITED, FINE, _many_stages_price(model, budget))
-    fine = opening_plan(model, budget, UNLIMITED, _FINER_LOOKS, rough.market.log_price)
+    price = _from_the_start(model, budget, UNLIMITED, QUICK).market.log_price
+    rough = _from_the_start(model, budget, UNLIMITED, FINE, price)
+    fine = _from_the_start(model, budget, UNLIMITED, _FINER_LOOKS, rough.market.log_price)
     return max(fine.loss - max(rough.loss - fine.loss, 0), 0.0)
 
 
-def opening_plan(
+def _from_the_start(
     model: "Threshold",
     budget: float,
     stages: int,
@@ -121,7 +122,3 @@ def opening_plan(
 ) -> Plan:
     state = State.start(model, budget, stages)
     return Plan(state, state.belief, Planner(model.miss_cost, resolution), stages, log_price)
-
-
-def _many_stages_price(model: "Threshold", budget: float) -> float:
-    return opening_plan(model, budget, UNLIMITED, QUICK).market.log_price

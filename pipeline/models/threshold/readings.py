@@ -35,6 +35,9 @@ class PlainRows(NamedTuple):
     units: Floats
     squares: Floats
 
+    def only(self, rows: Flags | Integers) -> "PlainRows":
+        return PlainRows(self.index[rows], self.value[rows], self.units[rows], self.squares[rows])
+
     def error(self, position: int, message: str) -> InputError:
         return InputError(f"reading {position + 1}: {message}")
 
@@ -55,7 +58,12 @@ class Totals(NamedTuple):
         within = ~np.isnan(squares)
         squares = np.where(within, squares, 0) + units * (value - mean[index]) ** 2
         freedom = np.bincount(index, np.where(within, np.maximum(units, 1), 1), n) - (spent > 0)
-        return cls(spent, mean, np.bincount(index, squares, n).astype(np.float64), freedom * 1.0)
+        return cls(
+            spent,
+            mean,
+            np.bincount(index, squares, n).astype(np.float64),
+            freedom.astype(np.float64),
+        )
 
     @classmethod
     def joined(cls, *parts: "Totals") -> "Totals":
@@ -67,7 +75,7 @@ def kept(rows: Rows) -> PlainRows:
     """Those that were not lost, in an order that does not depend on the files'."""
     found = np.flatnonzero(~np.isnan(rows.value))
     found = found[np.lexsort((rows.units[found], rows.value[found], rows.index[found]))]
-    return PlainRows(rows.index[found], rows.value[found], rows.units[found], rows.squares[found])
+    return PlainRows(rows.index, rows.value, rows.units, rows.squares).only(found)
 
 
 def check_readings(question: Question, rows: Rows) -> None:
@@ -105,4 +113,5 @@ def check_readings(question: Question, rows: Rows) -> None:
 
 def is_run(rows: PlainRows) -> Flags:
     """Which rows are equal readings, and not a summary of differing ones."""
-    return (rows.value == np.rint(rows.value)) & ((rows.units == 1) | (rows.squares == 0))
+    runs: Flags = (rows.value == np.rint(rows.value)) & ((rows.units == 1) | (rows.squares == 0))
+    return runs

@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from pipeline.inference.checks import Floats
     from pipeline.models.interface import Model
     from pipeline.models.recording import Recording
+    from pipeline.models.threshold.distribution import Distribution
     from pipeline.models.threshold.families import Tilted
+    from pipeline.models.threshold.populations import Population
     from pipeline.models.threshold.readings import Rows
 
 
@@ -138,10 +140,18 @@ class ThresholdSpec:
             return tilted(low, np.log(self.frequencies or [1.0] * (high - low + 1)))
         assert self.noise_var is not None
         ranks = np.argsort(np.argsort(scattered(np.arange(n))))
-        return self.noise_var * np.exp(2 * (self.noise_spread or 0) * ndtri((ranks + 0.5) / n))
+        variances: Floats = self.noise_var * np.exp(
+            2 * (self.noise_spread or 0) * ndtri((ranks + 0.5) / n)
+        )
+        return variances
 
     def _told(
-        self, n: int, noise: "Tilted | Floats", distribution: Any, population: Any, limits: Limits
+        self,
+        n: int,
+        noise: "Tilted | Floats",
+        distribution: "Distribution",
+        population: "Population",
+        limits: Limits,
     ) -> "Model":
         from pipeline.models.threshold.families import Tilted
         from pipeline.models.threshold.model import Threshold

@@ -23,7 +23,6 @@ _LONGEST_STEP = 6.0
 class Fit(NamedTuple):
     coefficients: Floats
     weights: Floats
-    log_likelihood: float
     objective: float
     precision: Floats  # Of the coefficients, under the posterior.
 
@@ -32,7 +31,8 @@ def cubic_basis(places: Floats, count: int) -> Floats:
     """`count` cubic B-splines with even knots, at places from 0 to 1."""
     x = np.abs(places[:, None] * (count - 3) + 1 - np.arange(count))
     outer, inner = np.maximum(2 - x, 0), np.maximum(1 - x, 0)
-    return (outer * outer * outer - 4 * inner * inner * inner) / 6
+    splines: Floats = (outer * outer * outer - 4 * inner * inner * inner) / 6
+    return splines
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,7 @@ class Deconvolution:
         """Newton's method, with the Hessian's indefinite part left out."""
         penalty, total = self.penalty(strength), self.counts.sum()
         at, roots = start, np.sqrt(self.counts)[:, None]
-        weights, chances, fitness, objective = self._evaluate(at, penalty)
+        weights, chances, objective = self._evaluate(at, penalty)
         for _ in range(60):
             centred = self.basis - weights @ self.basis
             scores = self.likelihood @ (centred * weights[:, None]) * (roots / chances[:, None])
@@ -90,16 +90,16 @@ class Deconvolution:
                 step /= 3
             else:
                 break
-            at, (weights, chances, fitness, objective) = at + step, trial
-        return Fit(at, weights, fitness, objective, precision)
+            at, (weights, chances, objective) = at + step, trial
+        return Fit(at, weights, objective, precision)
 
-    def _evaluate(self, at: Floats, penalty: Floats) -> tuple[Floats, Floats, float, float]:
+    def _evaluate(self, at: Floats, penalty: Floats) -> tuple[Floats, Floats, float]:
         logs = self.offset + self.basis @ at
         weights = np.exp(np.maximum(logs - logs.max(), -60))
         weights /= weights.sum()
         chances = self.likelihood @ weights
         fitness = float(self.counts @ np.log(chances))
-        return weights, chances, fitness, fitness - float(at @ penalty @ at) / 2
+        return weights, chances, fitness - float(at @ penalty @ at) / 2
 
 
 @lru_cache(maxsize=256)
