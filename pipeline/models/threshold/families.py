@@ -63,8 +63,8 @@ class Tilted:
         return np.arcsin(np.sqrt(np.clip((means - self.low) / self.width, 0, 1)))
 
     def mean_at(self, angles: Floats) -> Floats:
-        angles: Floats = self.low + self.width * np.sin(angles) ** 2
-        return angles
+        means: Floats = self.low + self.width * np.sin(angles) ** 2
+        return means
 
     def probabilities(self, means: Floats) -> Floats:
         """By [mean, reading]."""

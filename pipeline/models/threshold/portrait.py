@@ -132,8 +132,8 @@ class Portrait:
 
     def _below(self, weights: Floats, means: Floats) -> Floats:
         assert self.distribution.edges is not None
-        means: Floats = np.interp(means, self.distribution.edges, np.cumsum([0, *weights]))
-        return means
+        found: Floats = np.interp(means, self.distribution.edges, np.cumsum([0, *weights]))
+        return found
 
     def _quantiles(self, weights: Floats, shares: tuple[float, ...]) -> Floats:
         assert self.distribution.edges is not None

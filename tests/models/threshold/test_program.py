@@ -113,3 +113,20 @@ def test_what_was_solved_before_changes_no_plan():
     forwards = [program.allocate(state) for state in states]
     fresh = pickle.loads(pickle.dumps(program))
     assert np.array_equal(forwards[::-1], [fresh.allocate(state) for state in states[::-1]])
+
+
+@pytest.mark.parametrize("keys", [BINARY, CONTINUOUS])
+def test_no_budget_and_no_doubt_are_the_two_extremes(keys):
+    model = simulated("uniform", [], above=0.7, n=100, **keys)
+    forecast = Forecast(model, State.start(model, 0, 1))
+    losses = (
+        model.program(0, 2).bound,
+        model.bound_limit(0),
+        forecast.uniform(0),
+        forecast.adaptive(0, 2),
+    )
+    assert losses == pytest.approx([30] * 4)
+    settled = simulated("uniform", [0, 0.5], above=0.7, n=100, **keys)
+    program = settled.program(500, 2)
+    assert program.bound == pytest.approx(0, abs=1e-9)
+    assert not program.allocate(State.start(settled, 500, 2)).any()
