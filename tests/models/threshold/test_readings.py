@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from pipeline.errors import InputError
+from pipeline.models.threshold.frequencies import fit_family, tilted
 from pipeline.models.threshold.question import Question
 from pipeline.models.threshold.readings import Totals, check_readings
-from pipeline.models.threshold.frequencies import fit_family, tilted
 from tests.models.threshold.cases import BINARY, RATING, rows
 
 
