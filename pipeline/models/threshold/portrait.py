@@ -127,13 +127,13 @@ class Portrait:
                 low = high - 10 * (high - boundaries[0])
         stops = np.array([low, *boundaries, high])
         counts = np.maximum(np.rint(_BARS * np.diff(stops) / (high - low)), 1)
-        shares: Floats = np.interp(np.arange(counts.sum() + 1), np.cumsum([0, *counts]), stops)
-        return shares
+        edges: Floats = np.interp(np.arange(counts.sum() + 1), np.cumsum([0, *counts]), stops)
+        return edges
 
     def _below(self, weights: Floats, means: Floats) -> Floats:
         assert self.distribution.edges is not None
-        found: Floats = np.interp(means, self.distribution.edges, np.cumsum([0, *weights]))
-        return found
+        shares: Floats = np.interp(means, self.distribution.edges, np.cumsum([0, *weights]))
+        return shares
 
     def _quantiles(self, weights: Floats, shares: tuple[float, ...]) -> Floats:
         assert self.distribution.edges is not None

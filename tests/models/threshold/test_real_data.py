@@ -7,11 +7,15 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from pipeline.models.state import State
 from pipeline.models.threshold.diagnosis import diagnose
 from pipeline.models.threshold.distribution import Distribution
+from pipeline.models.threshold.model import Threshold
+from pipeline.models.threshold.question import Question
 from pipeline.policies.learnt import Learnt
-from tests.models.threshold.cases import played, recorded, scores, trials
-from tests.support import needs_data
+from pipeline.simulation.trial import next_units
+from tests.models.threshold.cases import BINARY, played, recorded, scores, tallies, trials
+from tests.support import DATA, needs_data
 
 pytestmark = needs_data
 
@@ -70,3 +74,27 @@ def test_aiming_at_a_rate_finds_the_funny_captions():
     found = trials(Learnt(), recorded("captions", fdr=0.05), 40, 4, 10)
     assert found["found"].mean() > 105
     assert found["false_share"].mean() < 0.065 + 2 * found["false_share"].sem()
+
+
+def test_a_labelled_pilot_keeps_its_promises_on_other_items():
+    votes = pd.read_csv(DATA / "sentiment-readings.csv").groupby("item")["value"].sum()
+    labels = pd.read_csv(DATA / "sentiment-labels.csv", index_col="item")["label"][votes.index]
+    votes, labels, rng, found = (
+        votes.to_numpy(),
+        labels.to_numpy() == 1,
+        np.random.default_rng(0),
+        [],
+    )
+    for _ in range(24):
+        pilot, items = rng.permutation(500).reshape(2, -1)
+        given = {"pilot": tallies(votes[pilot], 20), "labels": labels[pilot], "max_units": 20}
+        model = Threshold.asked(Question.checked(BINARY), 250, **given)
+        state, ones = State.start(model, 750, 3), votes[items]
+        for _ in range(3):
+            units = next_units(Learnt(), state).astype(int)
+            drawn = rng.hypergeometric(ones, state.room.astype(int) - ones, units)
+            state, ones = state.after(1.0 * units, drawn / np.maximum(units, 1)), ones - drawn
+        found.append(scores(state, labels[items], model))
+    mean = pd.DataFrame(found).mean()
+    assert mean["promised"] == pytest.approx(mean["errors"], rel=0.2)
+    assert mean["false_share"] < 0.065
