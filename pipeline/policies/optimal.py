@@ -6,6 +6,7 @@ from pipeline.errors import InputError
 from pipeline.inference.checks import Floats
 from pipeline.models.interface import Model, Program
 from pipeline.models.state import State
+from pipeline.policies.aiming import aimed_program
 from pipeline.policies.interface import BuiltInSite
 from pipeline.tasks import Task, same
 
@@ -32,17 +33,18 @@ class Following:
         return self.program.allocate(state)
 
 
+def following(problem: Model, budget: float, stages: int) -> Following:
+    """The prepared policy, outside a study."""
+    return Following(aimed_program(problem, budget, stages))
+
+
 def _solved(site: BuiltInSite) -> Task:
-    program = site.task(_program, site.model(), site.budget, site.stages, name="program")
+    program = site.task(aimed_program, site.model(), site.budget, site.stages, name="program")
     program.large = True
     if site.follows_model:
         site.note("bound_error", program.then(getattr, "error"), same)
         site.note("bound", program.then(getattr, "bound"), same)
     return program
-
-
-def _program(problem: Model, budget: float, stages: int) -> Program:
-    return problem.program(budget, stages)
 
 
 def _limit(problem: Model, budget: float) -> float:
