@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 # By the config's `model.family`. The first is the default.
 MODELS = {
     "two_group": "pipeline.models.two_group.spec:TwoGroupSpec",
+    "threshold": "pipeline.models.threshold.spec:ThresholdSpec",
 }
 
 

@@ -45,6 +45,7 @@ class Model(ABC):
     miss_cost: float
     whole_units: bool
     max_units: Floats | float | None
+    fdr: float | None
 
     @property
     @abstractmethod

@@ -46,7 +46,7 @@ def best_miss_cost(loss_at: Callable[[float], float], alternatives: float, fdr: 
 
 def aimed(model: M, budget: float, stages: int) -> M:
     """The model whose `program` to follow: itself, unless it has an `fdr` to aim at."""
-    if (fdr := getattr(model, "fdr", None)) is None:
+    if model.fdr is None:
         return model
 
     def costing(miss_cost: float) -> M:
@@ -54,7 +54,7 @@ def aimed(model: M, budget: float, stages: int) -> M:
 
     alternatives = float(np.broadcast_to(model.p, model.n).sum())
     return costing(
-        best_miss_cost(lambda c: costing(c).program(budget, stages).bound, alternatives, fdr)
+        best_miss_cost(lambda c: costing(c).program(budget, stages).bound, alternatives, model.fdr)
     )
 
 

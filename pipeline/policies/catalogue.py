@@ -42,6 +42,7 @@ def _trials(name: str, value: Any) -> int | None:
 
 _PAPER = ("two_group",)
 _BLUES, _REDS = ("#74add1", "#2c7bb6", "#08306b"), ("#f4a0a0", "#de2d26", "#7f0000")
+_PURPLES = ("#b2abd2", "#6a3d9a", "#3f007d")
 _baseline = partial(Entry, models=_PAPER, at_best=True)
 _distilled = partial(
     _baseline,
@@ -61,6 +62,7 @@ POLICIES = {
     "na": Entry("uniform.Uniform", "NA", ("0.15",), stages=1),
     "olfc": Entry("olfc.Olfc", "OLFC", _BLUES, {"calibration_trials": _trials}, models=_PAPER),
     "optimal": Entry("optimal.Optimal", "optimal", _REDS),
+    "learnt": Entry("learnt.Learnt", "learnt", _PURPLES, models=("threshold",)),
     "ds": _distilled("DS", fixed={"bayesian": False}),
     "dsb": _distilled("DSB", fixed={"bayesian": True}),
     "st": _thresholding("ST", fixed={"bayesian": False}),

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
+from pipeline import Belief
+from pipeline.models.two_group.model import TwoGroups
 from pipeline.policies.aiming import aimed, best_miss_cost
 from pipeline.policies.optimal import following
 from tests.models.threshold.cases import BINARY, longest_list, played, simulated
@@ -26,9 +28,10 @@ def test_the_cost_puts_the_decision_at_the_end_of_the_list(share, fdr):
 @pytest.mark.parametrize(
     ("model", "per_test"),
     [
+        (TwoGroups(Belief(0.1, 0, 0.5, 0, 0.01), 5000), 4),
         (simulated("beta", [8, 16], above=0.45, **BINARY), 12),
     ],
-    ids=["threshold"],
+    ids=["two groups", "threshold"],
 )
 def test_aiming_lengthens_the_list_and_keeps_the_bound(model, per_test):
     budget, found, bounds = per_test * model.n, [], []

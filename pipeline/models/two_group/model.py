@@ -27,6 +27,7 @@ class TwoGroups(Model):
     miss_cost: float = 1.0
     whole_units: bool = False
     max_units: Floats | float | None = None
+    fdr: float | None = None
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         # Leaves out the cached arrays, which would make every task as large as n.
