@@ -6,7 +6,7 @@ import tempfile
 from contextlib import redirect_stderr
 from pathlib import Path
 
-from benchmarks import campaigns, kernels, peers, studies
+from benchmarks import campaigns, kernels, peers, studies, tables, threshold
 
 PARTS = {
     "trials": kernels.trials,
@@ -17,6 +17,8 @@ PARTS = {
     "driver": studies.driver,
     "peers": peers.peers,
     "campaigns": campaigns.campaigns,
+    "tables": tables.tables,
+    "threshold": threshold.threshold,
     "frontier": studies.frontier,
 }
 

@@ -18,6 +18,7 @@ precision: null              # stop a cell once its standard error is this share
 
 whole_units: false
 max_units: null              # cap on one test's units over all stages
+fdr: null                    # aim at the longest list within this false discovery rate
 
 batch: null                  # most trials in one task; null aims at 0.3 s
 overwrite: false             # true starts the store afresh; [a, b] erases those policies
@@ -27,3 +28,6 @@ data:                        # recorded replicates, for +experiment=replay
   readings: null
   labels: null
   folds: 2
+  columns: null              # your names for ours, as in {item: GENE, value: [A, B]}
+  where: null                # only these rows, as in {model: small}
+  missing: null              # codes for a lost reading, as in [-999]

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from pipeline.campaign.pilot import fit as fit
     from pipeline.campaign.plans import Plan as Plan
-    from pipeline.campaign.sizing import size as size
     from pipeline.campaign.steps import decide as decide
     from pipeline.campaign.steps import next_stage as next_stage
+    from pipeline.campaign.steps import size as size
     from pipeline.models.state import State as State
     from pipeline.models.two_group.allocation import allocate as allocate
     from pipeline.models.two_group.belief import Belief as Belief
@@ -42,7 +42,7 @@ _HOMES = {
     "plot": "results.figures",
     "Plan": "campaign.plans",
     "fit": "campaign.pilot",
-    "size": "campaign.sizing",
+    "size": "campaign.steps",
     "next_stage": "campaign.steps",
     "decide": "campaign.steps",
 }

@@ -2,29 +2,29 @@
 
 import argparse
 import io
-import math
 import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import pipeline
+from pipeline.campaign.printing import frame_table
 from pipeline.errors import InputError
-from pipeline.terminal import aligned, exit_status, say
+from pipeline.terminal import exit_status, prepare, say
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_SINGLE, _PAIRS = ("above", "below"), ("scale", "between", "outside")
+
 
 def _fit(arguments: argparse.Namespace) -> None:
-    fitted = pipeline.fit(arguments.pilot, arguments.labels, arguments.miss_cost)
-    print("prior:")
-    for name, value in fitted.prior.items():
-        print(f"  {name}: {_yaml_number(value)}")
-    print(f"noise_var: {_yaml_number(fitted.noise_var)}")
-    if fitted.check is not None:
-        print("# Loss on the pilot's items, as the model predicts it and as a replay gives it:")
-        for line in _table(fitted.check).splitlines():
-            print(f"#   {line}")
+    from pipeline.tables.keys import TableKeys
+
+    keys = TableKeys.from_flags(arguments.columns, arguments.where, arguments.missing).settings
+    keys |= {name: getattr(arguments, name) for name in ("hits", "kind", "noise_var", *_SINGLE)}
+    keys |= {name: _pair(getattr(arguments, name)) for name in _PAIRS}
+    fitted = pipeline.fit(arguments.pilot, arguments.labels, arguments.miss_cost, **keys)
+    print(fitted.as_yaml())
     if arguments.plot:
         from matplotlib.figure import Figure
 
@@ -38,12 +38,12 @@ def _fit(arguments: argparse.Namespace) -> None:
 
 
 def _size(arguments: argparse.Namespace) -> None:
-    frame = pipeline.size(pipeline.Plan.read(arguments.plan), arguments.loss)
+    frame = pipeline.size(pipeline.Plan.read(arguments.plan), arguments.loss, *arguments.readings)
     if frame.empty:
         print(f"Out of reach. The least loss that can be had is {frame.attrs['least_loss']:.4g}.")
         return
     budgets = [f"{budget:.0f}" if budget > 999 else f"{budget:.4g}" for budget in frame["budget"]]
-    print(_table(frame.assign(budget=budgets, saving=frame["saving"].map("{:.0%}".format))))
+    print(frame_table(frame.assign(budget=budgets, saving=frame["saving"].map("{:.0%}".format))))
     if "replayed" in frame:
         say(f"A replay gives no item more than the pilot's {frame.attrs['replay_cap']} replicates.")
 
@@ -65,8 +65,9 @@ def _decide(arguments: argparse.Namespace) -> None:
     plan = pipeline.Plan.read(arguments.plan)
     frame = pipeline.decide(plan, *arguments.readings, fdr=arguments.fdr)
     _print_csv(frame)
+    called = getattr(plan.approach, "question", "alternatives")
     say(
-        f"{frame['decision'].sum():,} of {len(frame):,} items called alternatives. Expected false "
+        f"{frame['decision'].sum():,} of {len(frame):,} items called {called}. Expected false "
         f"alarms: {frame.attrs['false_alarms']:.1f}; expected misses: {frame.attrs['misses']:.1f}"
     )
 
@@ -79,27 +80,17 @@ def _print_csv(frame: "pd.DataFrame") -> None:
     write_csv(frame, sys.stdout)
 
 
-def _table(frame: "pd.DataFrame") -> str:
-    def cell(value: object) -> str:
-        if isinstance(value, float):
-            return "-" if math.isnan(value) else f"{value:.1f}" if value >= 1 else f"{value:.2g}"
-        return str(value)
-
-    rows = [[cell(value) for value in row] for row in frame.itertuples(index=False)]
-    return aligned([list(frame.columns), *rows], left=0)
-
-
-def _yaml_number(value: float) -> str:
-    """YAML 1.1 reads 1e-05 as text, and needs 1.0e-05."""
-    mantissa, e, exponent = f"{value:.10g}".partition("e")
-    return f"{mantissa}{'.0' if e and '.' not in mantissa else ''}{e}{exponent}"
+def _pair(words: list[str] | None) -> list[str] | None:
+    """Two numbers, whether typed as `1 5`, `1,5` or `[1, 5]`."""
+    return words and " ".join(words).strip("[]").replace(",", " ").split()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    prepare()
     parser = argparse.ArgumentParser(
         "python -m pipeline.plan",
         description="Plan and run an experiment from your own measurements. Tables may be CSV, "
-        "TSV, gzip or xlsx.",
+        "TSV, xlsx, JSON Lines or Parquet, gzipped or not.",
     )
     commands = parser.add_subparsers(required=True, metavar="command")
 
@@ -110,20 +101,37 @@ def main(argv: Sequence[str] | None = None) -> int:
             sub.add_argument("plan", help="the plan's YAML file")
         return sub
 
-    fit = command(_fit, "fit", "estimate the prior and the noise from pilot replicates")
+    fit = command(_fit, "fit", "learn the two groups, or with --kind the means, from a pilot")
     fit.add_argument("pilot", help="replicates, with the columns item,value")
     fit.add_argument("--labels", help="the truth, with the columns item,label")
     fit.add_argument("--miss-cost", default=1.0, help="for the replay's loss (default: 1)")
     fit.add_argument("--plot", metavar="FILE", help="draw the fit over the data")
+    fit.add_argument("--hits", choices=("low", "high"), help="which unlabelled group is wanted")
+    tables = fit.add_argument_group("reading the tables")
+    tables.add_argument("--columns", action="append", help="as in '{item: GENE, value: [A, B]}'")
+    tables.add_argument("--where", action="append", help="only these rows, as in model=small")
+    tables.add_argument("--missing", action="append", help="a lost reading's code, as in -999")
+    question = fit.add_argument_group("a threshold question, in place of the two groups")
+    question.add_argument("--kind", help="binary, rating (with --scale) or continuous")
+    for name in _SINGLE:
+        question.add_argument(f"--{name}", metavar="X")
+    for name in _PAIRS:
+        question.add_argument(f"--{name}", nargs="+", metavar=("LOW", "HIGH"))
+    question.add_argument("--noise-var", metavar="V", help="if no item has replicates")
     size = command(_size, "size", "find the budget that reaches a target loss")
     size.add_argument("--loss", required=True, help="false alarms + miss_cost × misses")
+    size.add_argument("readings", nargs="*", help="a first stage's, in place of a pilot")
     readings = "all readings so far, with the columns item,stage,value"
     following = command(_next, "next", "print the coming stage's units for each item")
     following.add_argument("readings", nargs="*", help=readings)
     decide = command(_decide, "decide", "print each item's probability and verdict")
     decide.add_argument("readings", nargs="+", help=readings)
     decide.add_argument("--fdr", help="give the longest list within this false discovery rate")
-    arguments = parser.parse_args(argv)
+    arguments, more = parser.parse_known_args(argv)
+    if more and (any(word.startswith("-") for word in more) or "readings" not in arguments):
+        parser.error(f"unrecognized arguments: {' '.join(more)}")
+    if more:  # argparse takes no files after an option.
+        arguments.readings += more
     return exit_status(lambda: arguments.function(arguments))
 
 

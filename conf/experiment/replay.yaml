@@ -1,6 +1,6 @@
 # @package _global_
-# Policies on recorded replicates, scored against labels. What is null here is fitted.
-# Give data.readings= and data.labels=.
+# Policies on recorded replicates, scored against labels or a threshold.
+# Give data.readings=, and data.labels= unless model=threshold. What is null here is fitted.
 name: replay
 policies: [na, olfc, optimal]
 B: [2, 3, 5]

@@ -8,7 +8,6 @@ below: null
 between: null  # as in [0.2, 0.8]
 outside: null
 miss_cost: 1
-fdr: null  # measure for the longest list within this false discovery rate, and decide by it
 noise_var: null  # of one continuous reading; 1 in a simulation, unless given
 
 # What a simulation draws from.

@@ -4,6 +4,8 @@ olfc:
   calibration_trials: null  # for each candidate β; null simulates about 320,000 tests
 optimal:
   T: null
+learnt:
+  T: null
 ds:
   T: null
   decay: 0.75

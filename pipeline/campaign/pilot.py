@@ -1,116 +1,109 @@
-"""Fitting the prior to a pilot, and checking the fit against the pilot itself."""
+"""What a pilot says about the items, for either model."""
 
-import math
-import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-import pandas as pd
+import yaml
 
 from pipeline import fields
-from pipeline.campaign.rehearsal import depth_of, rehearse, warn_of_misfit
-from pipeline.errors import InputWarning
-from pipeline.inference.checks import Flags, Floats, Integers
-from pipeline.models.recording import Recording, read_recording
-from pipeline.models.two_group.belief import FIELDS, Belief
-from pipeline.models.two_group.fitting import fit_prior, item_statistics
-from pipeline.models.two_group.model import TwoGroups
-from pipeline.tables.readers import Source, read_replicates
+from pipeline.campaign.two_group_fit import PilotFit, fit_groups
+from pipeline.errors import InputError
+from pipeline.models.state import State
+from pipeline.tables.keys import TableKeys
+from pipeline.tables.pilots import read_pilot
+from pipeline.tables.progress import progress
+from pipeline.tables.sources import Source
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_CHECKS = ((0.15, 1), (0.15, 3), (0.5, 1))  # (share of the pilot's replicates, stages)
+    from pipeline.models.threshold.portrait import Portrait
 
 
 @dataclass(frozen=True)
-class PilotFit:
-    """`prior` and `noise_var` go into a `Plan`. With labels, `check` sets the loss that they
-    predict on the pilot's items beside that of a replay."""
+class ThresholdFit:
+    """`facts` describe the learnt distribution of means: its `share` of yes, `quantiles`, …"""
 
-    prior: dict[str, float]
-    noise_var: float
-    check: pd.DataFrame | None = field(repr=False)
-    _counts: Integers = field(repr=False)
-    _means: Floats = field(repr=False)
-    _labels: Flags | None = field(repr=False)
+    facts: dict[str, Any]
+    _portrait: "Portrait" = field(repr=False)
+
+    def as_yaml(self) -> str:
+        """The question, to paste into a plan, under what was learnt."""
+        question = self._portrait.question
+        keys: dict[str, Any] = {"kind": question.kind}
+        if question.kind == "rating":
+            keys["scale"] = list(question.scale or ())
+        if question.relation:
+            first, *more = question.boundaries
+            keys[question.relation] = [first, *more] if more else first
+        lines = [
+            f"{k}: {yaml.safe_dump(v, default_flow_style=True).splitlines()[0]}"
+            for k, v in keys.items()
+        ]
+        return "\n".join([*(f"# {line}" for line in str(self._portrait).splitlines()), *lines])
 
     def plot(self, axes: "Axes | None" = None) -> "Axes":
-        """The items' mean readings as a histogram, under the two fitted groups."""
+        """The learnt distribution of the items' true means, with the threshold."""
         if axes is None:
             from matplotlib import pyplot
 
             axes = pyplot.subplots(layout="constrained")[1]
-        edges = self._bin_edges()
-        x = np.linspace(edges[0], edges[-1], 400)
-        counts, items = np.unique(self._counts, return_counts=True)
-        if self._labels is None:
-            axes.hist(self._means, edges.tolist(), color="0.8", label="items")
-        for h, (name, colour) in enumerate((("null", "#2c7bb6"), ("alternative", "#de2d26"))):
-            if self._labels is not None:
-                own = self._means[self._labels == h]
-                axes.hist(
-                    own, edges.tolist(), color=colour, alpha=0.35, label=f"items labelled {h}"
-                )
-            variance = self.prior[f"var{h}"] + self.noise_var / counts[:, None]
-            density = np.exp(-0.5 * (x - self.prior[f"mu{h}"]) ** 2 / variance)
-            share = self.prior["p"] if h else 1 - self.prior["p"]
-            height = (
-                share * (edges[1] - edges[0]) * items @ (density / np.sqrt(2 * np.pi * variance))
-            )
-            axes.plot(x, height, color=colour, label=f"fitted {name}")
-        axes.set(xlabel="an item's mean reading", ylabel="items")
-        axes.legend(frameon=False)
+        self._portrait.draw(axes)
         return axes
 
-    def _bin_edges(self) -> Floats:
-        """Means of votes lie on a lattice, and bins that straddle it unevenly show false peaks."""
-        distinct = np.unique(self._means.round(9))
-        span = float(np.ptp(distinct)) or 1.0
-        step = max(float(np.diff(distinct).min(initial=span)), span / 1e6)
-        width = step * math.ceil(span / min(2 * math.sqrt(self._means.size), 50) / step)
-        return np.asarray(
-            distinct[0] - step / 2 + width * np.arange(int((span + step / 2) / width) + 2)
-        )
 
+def fit(
+    pilot: Source,
+    labels: Source | None = None,
+    miss_cost: float = 1.0,
+    *,
+    hits: str | None = None,
+    kind: str | None = None,
+    scale: Sequence[int] | None = None,
+    above: float | None = None,
+    below: float | None = None,
+    between: Sequence[float] | None = None,
+    outside: Sequence[float] | None = None,
+    noise_var: float | None = None,
+    columns: Mapping[str, Any] | None = None,
+    where: Mapping[str, Any] | None = None,
+    missing: Any = None,
+) -> PilotFit | ThresholdFit:
+    """The two groups' prior and noise variance of greatest likelihood, from replicates.
 
-def fit(pilot: Source, labels: Source | None = None, miss_cost: float = 1.0) -> PilotFit:
-    """The prior and the noise variance of greatest likelihood, from replicates (`item`, `value`).
-
-    Without `labels` (`item`, `label`), the alternative is the group with the higher mean. Warns if
+    Without `labels`, the alternative is the higher group, or with `hits="low"` the lower. Warns if
     the groups cannot be told apart, or if a replay of a labelled pilot belies the model.
+
+    With `kind`, it learns the distribution of means for a threshold question instead. Those
+    arguments, and `columns`, `where` and `missing`, are as in a `Plan`.
 
     Raises:
         ValueError: if a table is wrong, or no item has two replicates.
     """
     miss_cost = fields.positive("miss_cost", miss_cost)
-    recording = None if labels is None else read_recording(pilot, labels)
-    known = None if recording is None else recording.labels
-    counts, means, squares = (
-        item_statistics(read_replicates(pilot))[1:] if recording is None else recording.statistics()
-    )
-    fitted = fit_prior(counts, means, squares, known)
-    for message in fitted.warnings:
-        warnings.warn(message, InputWarning, stacklevel=2)
-    prior = {name: getattr(fitted, name) for name in FIELDS}
-    check = None
-    if recording is not None:
-        check = _check(
-            TwoGroups(Belief(**prior), counts.size, fitted.noise_var, miss_cost), recording
-        )
-    return PilotFit(prior, fitted.noise_var, check, counts, means, known)
+    question = {"kind": kind, "scale": scale, "noise_var": noise_var}
+    question |= {"above": above, "below": below, "between": between, "outside": outside}
+    threshold = any(value is not None for value in question.values())
+    if hits not in (None, "low", "high"):
+        raise InputError(f"hits must be low or high, not {hits!r:.60}")
+    if hits and (threshold or labels is not None):
+        raise InputError("labels or a threshold already say which items are hits; leave hits out")
+    keys = {"columns": columns, "where": where, "missing": missing}
+    if threshold:
+        return _learnt({"pilot": {"readings": pilot, "labels": labels}} | question | keys)
+    readings, known = read_pilot(pilot, labels, TableKeys.checked(columns, where, missing))
+    with progress("Fitting the two groups"):
+        return fit_groups(readings, known, miss_cost, hits)
 
 
-def _check(problem: TwoGroups, pilot: Recording) -> pd.DataFrame:
-    rows, checks = [], []
-    cases = {(max(round(share * depth_of(pilot)), 1), stages) for share, stages in _CHECKS}
-    for per_item, stages in sorted(cases):
-        check = rehearse(problem, per_item * problem.n, stages, pilot, only_uniform=stages == 1)
-        assert check is not None
-        checks.append(check)
-        rows.append((per_item, stages, check.name, check.predicted, check.replayed))
-    warn_of_misfit(checks)
-    return pd.DataFrame(
-        rows, columns=["units_per_item", "stages", "policy", "predicted", "replayed"]
-    )
+def _learnt(keys: dict[str, Any]) -> ThresholdFit:
+    from pipeline.campaign.plans import Plan
+    from pipeline.models.threshold.model import Threshold
+    from pipeline.models.threshold.portrait import Portrait
+
+    plan = Plan(**keys)
+    assert isinstance(plan.problem, Threshold)
+    with progress("Learning the distribution"):
+        portrait = Portrait.of(plan.problem, State.start(plan.problem, 0, 1))
+    return ThresholdFit(portrait.facts(), portrait)

@@ -24,6 +24,7 @@ from pipeline.fields import (
 )
 from pipeline.models.catalogue import MODELS, ModelSpec
 from pipeline.study.spec import Replay, Study, Trial
+from pipeline.tables.keys import TableKeys
 
 MOST_SEEDS = 1_000_000
 _KEYS = (
@@ -31,6 +32,7 @@ _KEYS = (
     *(
         "whole_units",
         "max_units",
+        "fdr",
         "batch",
         "overwrite",
         "rerun",
@@ -69,6 +71,7 @@ def study_of(
         seed=whole("seed", top["seed"], 0, 2**63),
         whole_units=whole_units,
         max_units=optional(number, "max_units", top["max_units"], 1 if whole_units else 1e-9),
+        fdr=optional(fields.fraction, "fdr", top["fdr"]),
         batch=optional(whole, "batch", top["batch"], 1, MOST_STORED_TRIALS),
         precision=optional(fields.fraction, "precision", top["precision"]),
         store=text("store", top["store"]),
@@ -103,14 +106,14 @@ def _model(node: Any, replay: bool, overrides: Sequence[str]) -> tuple[str, Mode
 
 
 def _replay(node: Any, needed: bool) -> Replay | None:
-    data = section("data", node, ("readings", "labels", "folds"))
-    if data["readings"] is None and data["labels"] is None and not needed:
+    data = section("data", node, ("readings", "labels", "folds", "columns", "where", "missing"))
+    keys = TableKeys.checked(data["columns"], data["where"], data["missing"], "data.")
+    if data["readings"] is None and data["labels"] is None and not (needed or keys.settings):
         return None
-    for key in ("readings", "labels"):
-        if data[key] is None:
-            raise InputError(f"data.{key} is needed for a replay; give data.{key}=FILE")
-    files = text("data.readings", data["readings"]), text("data.labels", data["labels"])
-    return Replay(*files, whole("data.folds", data["folds"], 2, 20))
+    if data["readings"] is None:
+        raise InputError("data.readings is needed for a replay; give data.readings=FILE")
+    files = text("data.readings", data["readings"]), optional(text, "data.labels", data["labels"])
+    return Replay(*files, whole("data.folds", data["folds"], 2, 20), keys)
 
 
 def _overwrite(value: Any) -> bool | tuple[str, ...]:

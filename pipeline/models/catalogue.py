@@ -4,9 +4,10 @@ from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 
 if TYPE_CHECKING:
-    from pipeline.inference.checks import Floats
+    from pipeline.inference.checks import Flags, Floats
     from pipeline.models.interface import Model
     from pipeline.models.recording import Recording
+    from pipeline.tables.readings import Readings
 
 # By the config's `model.family`. The first is the default.
 MODELS = {
@@ -20,6 +21,7 @@ class Limits(NamedTuple):
 
     whole_units: bool
     max_units: "Floats | float | None"
+    fdr: float | None = None
 
 
 class ModelSpec(Protocol):
@@ -33,6 +35,12 @@ class ModelSpec(Protocol):
         self, p0s: tuple[float, ...], limits: Limits
     ) -> tuple[dict[float, "Model"], dict[str, Any]]:
         """The model at each p0 of the store, and the settings that files have supplied."""
+
+    def recorded(self, readings: "Readings", limits: Limits) -> "Model":
+        """For a replay without labels: a model whose draws resample these readings."""
+
+    def recording(self, readings: "Readings", labels: "Flags") -> "Recording":
+        """Labelled readings, checked, in the form that replays deal from."""
 
     def fitted(self, pilot: "Recording", p0: float | None, n: int, limits: Limits) -> "Model":
         """A model of `n` tests, with whatever is not given fitted to a labelled pilot."""

@@ -46,6 +46,7 @@ class Model(ABC):
     whole_units: bool
     max_units: Floats | float | None
     fdr: float | None
+    uses_spread = True  # Whether draws must report the spread of readings, and not just means.
 
     @property
     @abstractmethod

@@ -2,51 +2,102 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from pipeline.errors import InputError
 from pipeline.inference.checks import Flags, Floats, Integers
 
 if TYPE_CHECKING:
-    from pipeline.tables.sources import Source
+    from pipeline.tables.readings import Readings
 
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """Labelled items and their replicates, the items' values laid end to end."""
+    """Labelled items and their entries, laid end to end. `lengths` counts each item's entries.
+
+    An entry is one replicate, unless there are `units`. It is then the mean of that many, with
+    `squares` of deviation among them, so that a tally is never expanded.
+    """
 
     values: Floats
-    counts: Integers
+    lengths: Integers
     labels: Flags
+    units: Integers | None = None
+    squares: Floats | None = None
+
+    @classmethod
+    def of(
+        cls,
+        readings: "Readings",
+        labels: Flags,
+        noise_var: float | None = None,
+        whole: bool = False,
+    ) -> Self:
+        """A summary without an sd gets `noise_var`, or else the variance of the other readings.
+
+        With `whole`, readings are whole numbers, and a summary is taken as the two nearest.
+        """
+        if (split := readings.units != np.rint(readings.units)).any():
+            fault = "units must be whole here, where they count replicates. Round them."
+            raise readings.error(int(split.argmax()), fault)
+        columns = readings.index, readings.value, readings.units, readings.squares
+        index, values, units, squares = _as_runs(*columns[:3]) if whole else columns
+        order, lengths = np.argsort(index, kind="stable"), np.bincount(index)
+        if (units == 1).all():
+            return cls(values[order], lengths, labels)
+        unknown, units = np.isnan(squares[order]), units[order].astype(np.int64)
+        known = cls(values[order], lengths, labels, units, np.nan_to_num(squares[order]))
+        if not unknown.any():
+            return known
+        freedom = np.where(unknown, 1, units).sum() - lengths.size
+        if noise_var is None and not freedom:
+            raise readings.error(
+                int(order[unknown.argmax()]),
+                "each item has one mean, which says nothing of the noise. Add a column `sd`, or "
+                "give the replicates.",
+            )
+        variance = noise_var or known.statistics()[2].sum() / freedom
+        filled = np.where(unknown, variance * (units - 1), squares[order])
+        return cls(known.values, lengths, labels, units, filled)
 
     @cached_property
     def starts(self) -> Integers:
-        return np.cumsum(self.counts) - self.counts
+        return np.cumsum(self.lengths) - self.lengths
+
+    @cached_property
+    def counts(self) -> Integers:
+        """Each item's replicates."""
+        return self.lengths if self.units is None else np.add.reduceat(self.units, self.starts)
+
+    @property
+    def contents(self) -> tuple[np.ndarray, ...]:
+        columns = self.values, self.lengths, self.labels, self.units, self.squares
+        return tuple(column for column in columns if column is not None)
 
     def subset(self, items: Integers) -> "Recording":
-        counts = self.counts[items]
-        shifts = self.starts[items] - (np.cumsum(counts) - counts)
-        values = self.values[np.repeat(shifts, counts) + np.arange(counts.sum())]
-        return Recording(values, counts, self.labels[items])
+        lengths = self.lengths[items]
+        shifts = self.starts[items] - (np.cumsum(lengths) - lengths)
+        entries = np.repeat(shifts, lengths) + np.arange(lengths.sum())
+        more = () if self.units is None or self.squares is None else (self.units, self.squares)
+        return Recording(
+            self.values[entries], lengths, self.labels[items], *(each[entries] for each in more)
+        )
 
     def statistics(self) -> tuple[Integers, Floats, Floats]:
         """Each item's count, mean and sum of squared deviations."""
-        means = np.add.reduceat(self.values, self.starts) / self.counts
-        deviations = self.values - np.repeat(means, self.counts)
-        return self.counts, means, np.add.reduceat(deviations**2, self.starts)
+        units, within = (1, 0) if self.units is None else (self.units, self.squares)
+        means = np.add.reduceat(units * self.values, self.starts) / self.counts
+        deviations = self.values - np.repeat(means, self.lengths)
+        return self.counts, means, np.add.reduceat(units * deviations**2 + within, self.starts)
 
 
-def read_recording(readings: "Source", labels: "Source") -> Recording:
-    import pandas as pd  # Slow to import, and workers read no files.
-
-    from pipeline.tables.readers import read_labels, read_replicates
-
-    replicates = read_replicates(readings)
-    codes, items = pd.factorize(replicates["item"])
-    values = replicates["value"].to_numpy()[np.argsort(codes, kind="stable")]
-    known = read_labels(labels, list(items))
-    if known.all() or not known.any():
-        raise InputError("the labels hold one class only; both 0 and 1 are needed")
-    return Recording(values, np.bincount(codes), known)
+def _as_runs(
+    index: Integers, values: Floats, units: Floats
+) -> tuple[Integers, Floats, Floats, Floats]:
+    lower = np.floor(values)
+    higher = np.rint((values - lower) * units)
+    counts = np.column_stack([units - higher, higher]).ravel()
+    runs = np.repeat(index, 2), np.column_stack([lower, lower + 1]).ravel(), counts, 0 * counts
+    kept = counts > 0
+    return runs[0][kept], runs[1][kept], runs[2][kept], runs[3][kept]

@@ -8,6 +8,7 @@ from typing import Any, Protocol, runtime_checkable
 from numpy.typing import ArrayLike
 
 from pipeline.inference.checks import Flags, Floats
+from pipeline.inference.lists import longest_list
 from pipeline.inference.streams import Key
 from pipeline.models.interface import Draw, Model
 from pipeline.models.state import State
@@ -84,7 +85,10 @@ class BuiltInSite(Site, Protocol):
 
 
 def bayes_decisions(state: State) -> Flags:
-    return state.log_odds > state.problem.cutoff
+    """Those of least expected loss, or with an `fdr`, the longest list within that rate."""
+    if state.problem.fdr is None:
+        return state.log_odds > state.problem.cutoff
+    return longest_list(state.log_odds, state.problem.fdr)
 
 
 def seen_by(policy: Policy, problem: Model) -> Model:

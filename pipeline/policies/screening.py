@@ -43,6 +43,8 @@ class Screening(ABC):
     ) -> Shortcut | None:
         if not (isinstance(problem, TwoGroups) and can_screen(problem) and budget > 0):
             return None
+        if problem.fdr is not None:  # A list is not made one test at a time.
+            return None
         rules = [
             (policy.hurdle, policy.schedule(problem, budget, stages), policy.bayesian)
             for policy, stages in members

@@ -30,6 +30,7 @@ class Results:
 
     values: Floats
     errors: dict[tuple[int, int], str] = field(default_factory=dict)
+    names: tuple[str, ...] = Outcome._fields
 
 
 def run_batch(

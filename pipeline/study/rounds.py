@@ -17,9 +17,9 @@ from pipeline.errors import WorkerKilledError
 from pipeline.inference.checks import Floats
 from pipeline.policies.interface import PolicyError, describe
 from pipeline.results.marks import seeds_wanted
-from pipeline.results.schema import DONE, OUTCOMES
+from pipeline.results.schema import DONE
 from pipeline.results.writer import Writer
-from pipeline.simulation.batch import Batch, Results, run_batch
+from pipeline.simulation.batch import Results, run_batch
 from pipeline.study.setup import Arm, Place, Setup
 from pipeline.study.spec import Trial
 from pipeline.tasks import Task
@@ -125,7 +125,7 @@ class Rounds:
                 arms = group[start : start + width]
                 ready = [policy for arm in arms for policy in policies[arm]]
                 for piece in map(np.ndarray.tolist, np.array_split(seeds, pieces)):
-                    batch = Batch(self.place[1], [a.stages for a in arms], self.study.seed, piece)
+                    batch = self.setup.batch(self.place, arms, piece)
                     yield Task(
                         run_batch,
                         (batch, source, *ready),
@@ -148,7 +148,7 @@ class Rounds:
 
     def _record(self, arms: Sequence[Arm], seeds: Sequence[int], results: Results) -> None:
         cells, tally = [(arm.label, arm.stages) for arm in arms], self.tally
-        values = dict(zip(OUTCOMES, np.moveaxis(results.values, -1, 0), strict=True))
+        values = dict(zip(results.names, np.moveaxis(results.values, -1, 0), strict=True))
         self.writer.add_trials(self.place, cells, seeds, values)
         tally.trials += len(arms) * len(seeds)
         for (row, column), message in sorted(results.errors.items()):
@@ -165,6 +165,6 @@ class Rounds:
             message = "its batch killed every worker that ran it"
             self._crashes[arms[0], seeds[0]] += 1
         if isinstance(error, PolicyError) or self._crashes[arms[0], seeds[0]] > _CRASHES_FORGIVEN:
-            nothing = np.full((len(arms), len(seeds), len(OUTCOMES)), np.nan)
+            nothing = np.full((len(arms), len(seeds), len(Results.names)), np.nan)
             errors = {(row, i): message for row in range(len(arms)) for i in range(len(seeds))}
             self._record(arms, seeds, Results(nothing, errors))

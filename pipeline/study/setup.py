@@ -2,21 +2,16 @@
 
 import pickle
 import pkgutil
-import warnings
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
-from pipeline.errors import InputWarning
-from pipeline.fields import label
-from pipeline.fingerprint import table_digest
 from pipeline.models.catalogue import Limits
-from pipeline.models.recording import read_recording
+from pipeline.simulation.batch import Batch
 from pipeline.simulation.preparation import Folds, Lookup, Preparation
-from pipeline.simulation.replay import cross_fit
 from pipeline.simulation.worlds import Fold, Simulated
+from pipeline.study.replays import replayed
 from pipeline.study.spec import Study
 from pipeline.tasks import Task, same
 
@@ -46,6 +41,9 @@ class Setup:
     @property
     def places(self) -> list[Place]:
         return [(p0, per_test) for p0 in self.folds for per_test in self.study.B]
+
+    def batch(self, place: Place, arms: Sequence[Arm], seeds: Sequence[int]) -> Batch:
+        return Batch(place[1], [arm.stages for arm in arms], self.study.seed, seeds)
 
     def prepared(
         self, place: Place, lookup: Lookup = Preparation.lookup
@@ -83,8 +81,9 @@ def set_up(study: Study) -> Setup:
     """Raises InputError, before any work, if a file is wrong or a policy cannot run here."""
     settings = {f"model.{name}": value for name, value in asdict(study.model).items()}  # type: ignore[call-overload]
     settings |= {"seed": study.seed, "whole_units": study.whole_units, "max_units": study.max_units}
-    limits = Limits(study.whole_units, study.max_units)
-    folds, from_files = _replayed(study, limits) if study.replay else _simulated(study, limits)
+    limits = Limits(study.whole_units, study.max_units, study.fdr)
+    settings |= {"fdr": study.fdr} if study.fdr else {}
+    folds, from_files = replayed(study, limits) if study.replay else _simulated(study, limits)
     policies = {
         spec.label: pkgutil.resolve_name(spec.target)(**spec.arguments) for spec in study.policies
     }
@@ -102,23 +101,3 @@ def _simulated(study: Study, limits: Limits) -> tuple[dict[float, Folds], dict[s
     models, from_files = study.model.simulated(study.p0, limits)
     worlds = {p0: Simulated(model) for p0, model in models.items()}
     return {p0: (Fold(world, world),) for p0, world in worlds.items()}, from_files
-
-
-def _replayed(study: Study, limits: Limits) -> tuple[dict[float, Folds], dict[str, Any]]:
-    assert study.replay is not None
-    recording = read_recording(study.replay.readings, study.replay.labels)
-    given: dict[float, float | None] = {p0: p0 for p0 in study.p0}
-    folds = {
-        name: cross_fit(recording, study.model, p0, limits, study.replay.folds, study.seed)
-        for name, p0 in (given or {label(recording.labels.mean()): None}).items()
-    }
-    most = np.minimum(recording.counts, study.max_units or np.inf).mean()
-    if max(study.B) > most:
-        message = f"the items can take {most:.4g} units on average, so a larger B spends only that"
-        warnings.warn(message, InputWarning, stacklevel=2)
-    return folds, {
-        "model.n": len(recording.labels),
-        "data": table_digest(recording.values, recording.counts, recording.labels),
-        "data.folds": study.replay.folds,
-        "data.fitted_p0": not study.p0,
-    }

@@ -6,13 +6,15 @@ from typing import Any
 
 from pipeline.models.catalogue import ModelSpec
 from pipeline.runtime.spec import ClusterSpec
+from pipeline.tables.keys import TableKeys
 
 
 @dataclass(frozen=True)
 class Replay:
     readings: str
-    labels: str
+    labels: str | None
     folds: int
+    keys: TableKeys
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class Study:
     seed: int
     whole_units: bool
     max_units: float | None
+    fdr: float | None
     batch: int | None
     precision: float | None
     store: str

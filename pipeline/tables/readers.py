@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from pipeline.errors import InputError, InputWarning
-from pipeline.tables import readings as _readings
 from pipeline.tables.cells import Flags, Floats, Integers, and_more, first, show
 from pipeline.tables.header import PRIOR_FIELDS, Layout
 from pipeline.tables.keys import TableKeys
@@ -171,17 +170,3 @@ def _parse_prior_fields(table: Table) -> dict[str, Floats]:
         elif field.startswith("var"):
             table.refuse(table[field], values < 0, "is negative. A variance is 0 or more.")
     return fields
-
-
-def read_readings(sources: Sequence[Source], items: Sequence[str], stages: int) -> pd.DataFrame:
-    found = _readings.read_readings(sources, items=items, stages=stages, may_be_empty=True)
-    columns = {name: getattr(found, name) for name in ("index", "stage", "value", "units")}
-    return pd.DataFrame({"item": np.array(items, dtype=object)[found.index], **columns})
-
-
-def read_replicates(source: Source) -> pd.DataFrame:
-    found = _readings.read_readings(source).without_lost()
-    if (several := found.units != 1).any():
-        raise found.error(first(several), "units is not 1. Give each replicate a row of its own.")
-    item = np.array(found.items, dtype=object)[found.index]
-    return pd.DataFrame({"item": item, "value": found.value})

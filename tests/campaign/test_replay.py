@@ -6,14 +6,19 @@ import yaml
 from pipeline import Plan, compare, fit, next_stage, run, size, summarize
 from pipeline import plan as plan_command
 from pipeline.models.catalogue import Limits
-from pipeline.models.recording import read_recording
+from pipeline.models.recording import Recording
 from pipeline.models.two_group.spec import TwoGroupSpec
 from pipeline.simulation.replay import cross_fit
+from pipeline.tables.pilots import read_pilot
 from tests.support import DATA, assert_same_bits, needs_data
 
 ALL_FITTED = TwoGroupSpec(*[None] * 6, miss_cost=1, priors=None)
 SENTIMENT = {"readings": DATA / "sentiment-readings.csv", "labels": DATA / "sentiment-labels.csv"}
 CAPTIONS = {"readings": DATA / "captions-readings.csv.gz", "labels": DATA / "captions-labels.csv"}
+
+
+def read_recording(readings, labels):
+    return Recording.of(*read_pilot(readings, labels))
 
 
 @pytest.fixture

@@ -11,13 +11,14 @@ from pipeline.models.threshold.question import KEYS, Question
 
 # The numerical stack is imported inside the methods, so that bad input is refused at once.
 if TYPE_CHECKING:
-    from pipeline.inference.checks import Floats
+    from pipeline.inference.checks import Flags, Floats
     from pipeline.models.interface import Model
     from pipeline.models.recording import Recording
     from pipeline.models.threshold.distribution import Distribution
     from pipeline.models.threshold.families import Tilted
     from pipeline.models.threshold.populations import Population
     from pipeline.models.threshold.readings import Rows
+    from pipeline.tables.readings import Readings
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,6 @@ class ThresholdSpec:
     noise_var: float | None
     noise_spread: float | None
     miss_cost: float
-    fdr: float | None
 
     @classmethod
     def checked(cls, keys: Mapping[str, Any], replay: bool, typed: Collection[str]) -> Self:
@@ -64,7 +64,6 @@ class ThresholdSpec:
             noise_var=(question.noise_var or 1.0) if simulated else question.noise_var,
             noise_spread=spread if simulated else None,
             miss_cost=fields.positive("model.miss_cost", keys["miss_cost"]),
-            fdr=fields.optional(fields.fraction, "model.fdr", keys.get("fdr")),
         )
 
     @property
@@ -114,18 +113,25 @@ class ThresholdSpec:
         histogram = gathered(question, totals.mean, np.ones(totals.mean.size), noise)
         return self._told(totals.mean.size, noise, histogram, recorded, limits)
 
+    def recording(self, readings: "Readings", labels: "Flags") -> "Recording":
+        from pipeline.models.recording import Recording
+        from pipeline.models.threshold.readings import check_readings
+
+        check_readings(self.question, readings)
+        return Recording.of(readings, labels, self.noise_var, whole=self.scale is not None)
+
     def fitted(self, pilot: "Recording", p0: float | None, n: int, limits: Limits) -> "Model":
         import numpy as np
 
         from pipeline.models.threshold.model import Threshold
         from pipeline.models.threshold.readings import PlainRows
 
-        index, ones = (
-            np.repeat(np.arange(pilot.counts.size), pilot.counts),
-            np.ones_like(pilot.values),
+        index, ones = np.repeat(np.arange(pilot.lengths.size), pilot.lengths), 0 * pilot.values + 1
+        units = ones if pilot.units is None else pilot.units * ones
+        rows = PlainRows(
+            index, pilot.values, units, 0 * ones if pilot.squares is None else pilot.squares
         )
-        rows = PlainRows(index, pilot.values, ones, 0 * ones)
-        costs = {"miss_cost": self.miss_cost, "max_units": limits.max_units, "fdr": self.fdr}
+        costs = {"miss_cost": self.miss_cost, "max_units": limits.max_units, "fdr": limits.fdr}
         return Threshold.asked(self.question, n, (), rows, pilot.labels, p0, **costs)
 
     def _noise(self, n: int) -> "Tilted | Floats":
@@ -157,7 +163,7 @@ class ThresholdSpec:
         from pipeline.models.threshold.model import Threshold
 
         family, variances = (noise, None) if isinstance(noise, Tilted) else (None, noise)
-        costs = self.miss_cost, limits.max_units, self.fdr
+        costs = self.miss_cost, limits.max_units, limits.fdr
         return Threshold(
             self.question, n, family, *costs, distribution, variances, None, population
         )

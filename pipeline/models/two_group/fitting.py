@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import minimize
 from scipy.special import log_softmax, ndtri
@@ -60,29 +59,29 @@ class _Mixture(NamedTuple):
     noise_var: float
 
 
-def item_statistics(
-    replicates: pd.DataFrame,
-) -> tuple[list[str], NDArray[np.int64], Floats, Floats]:
-    """The items in order of first appearance, with their counts, means and sums of squares."""
-    present = replicates[replicates["value"].notna()]
-    codes, items = pd.factorize(present["item"])
-    values = present["value"].to_numpy(dtype=np.float64)
-    counts = np.bincount(codes)
+def item_statistics(index: NDArray[np.int64], *entries: Floats) -> tuple[Floats, Floats, Floats]:
+    """Each item's count, mean and sum of squares, from entries' values, units and squares."""
+    values, units, within = entries
+    counts = np.bincount(index, units).astype(np.float64)
     # Working from each item's first value gives equal replicates a spread of exactly 0.
-    first = values[np.unique(codes, return_index=True)[1]]
-    deviations = values - first[codes]
-    shift = np.bincount(codes, deviations) / counts
-    squares = np.bincount(codes, (deviations - shift[codes]) ** 2).astype(np.float64)
-    return [str(item) for item in items], counts, first + shift, squares
+    first = values[np.unique(index, return_index=True)[1]]
+    deviations = values - first[index]
+    shift = np.bincount(index, units * deviations) / counts
+    squares = np.bincount(index, units * (deviations - shift[index]) ** 2 + within)
+    return counts, first + shift, squares.astype(np.float64)
 
 
 def fit_prior(
-    counts: ArrayLike, means: ArrayLike, squares: ArrayLike, labels: ArrayLike | None = None
+    counts: ArrayLike,
+    means: ArrayLike,
+    squares: ArrayLike,
+    labels: ArrayLike | None = None,
+    hits: str | None = None,
 ) -> Fit:
     """Fit to each item's replicate count, mean, and sum of squared deviations from that mean.
 
-    Without `labels`, the alternative is the group with the higher mean. Raises InputError if
-    the noise variance cannot be estimated, or if the labels hold one class only.
+    Without `labels`, the alternative is the group with the higher mean, unless `hits` is "low".
+    Raises InputError if the noise variance cannot be estimated, or the labels hold one class.
     """
     counts, means, squares = _checked_statistics(counts, means, squares)
     known = None if labels is None else _checked_labels(labels, len(counts))
@@ -98,7 +97,9 @@ def fit_prior(
     _, one_group = _fit_labelled(pilot, np.ones((1, len(counts)), dtype=bool))
     if known is None:
         mixture, log_likelihood = _fit_unlabelled(pilot)
-        null, alternative = np.argsort(mixture.mu[:, 0], kind="stable")
+        null, alternative = np.argsort(mixture.mu[:, 0], kind="stable")[
+            :: -1 if hits == "low" else 1
+        ]
         gain, added_parameters = log_likelihood - one_group, 3
     else:
         groups = np.array([~known, known])
@@ -117,7 +118,13 @@ def fit_prior(
         log_likelihood=log_likelihood - float(counts.sum() * np.log(scale)),
     )
     bic_gain = 2 * gain - added_parameters * float(np.log(len(counts)))
-    return replace(fit, warnings=_doubts(fit, len(counts), bic_gain, labelled=known is not None))
+    doubts = _doubts(fit, len(counts), bic_gain, labelled=known is not None)
+    if known is None and hits is None and fit.p > 0.5:
+        doubts += (
+            f"The higher group, taken for the alternatives, has {fit.p:.0%} of the items. If the "
+            'hits are the low ones, say so with --hits low (hits="low"); --hits high confirms it.',
+        )
+    return replace(fit, warnings=doubts)
 
 
 def _checked_statistics(*statistics: ArrayLike) -> tuple[Floats, Floats, Floats]:

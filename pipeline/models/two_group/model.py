@@ -1,6 +1,6 @@
 """The two Gaussian groups behind the model interface."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +28,7 @@ class TwoGroups(Model):
     whole_units: bool = False
     max_units: Floats | float | None = None
     fdr: float | None = None
+    uses_spread = False
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         # Leaves out the cached arrays, which would make every task as large as n.
@@ -78,9 +79,7 @@ class TwoGroups(Model):
     def subset(self, tests: Integers) -> "TwoGroups":
         prior = (np.broadcast_to(getattr(self.prior, name), self.n)[tests] for name in FIELDS)
         caps = None if self.caps is None else self.caps[tests]
-        return TwoGroups(
-            Belief(*prior), len(tests), self.noise_var, self.miss_cost, self.whole_units, caps
-        )
+        return replace(self, prior=Belief(*prior), n=len(tests), max_units=caps)
 
 
 @compiled

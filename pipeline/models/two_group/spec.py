@@ -12,8 +12,10 @@ from pipeline.models.catalogue import Limits
 
 # The numerical stack is imported inside the methods, so that bad input is refused at once.
 if TYPE_CHECKING:
+    from pipeline.inference.checks import Flags
     from pipeline.models.interface import Model
     from pipeline.models.recording import Recording
+    from pipeline.tables.readings import Readings
 
 _GROUPS = ("mu0", "mu1", "var0", "var1")
 
@@ -86,6 +88,21 @@ class TwoGroupSpec:
             prior |= {k: np.where(np.isnan(own), prior[k], own) for k, own in table.items()}
             models[p0] = TwoGroups(Belief(**prior), n, self.noise_var, self.miss_cost, *limits)
         return models, from_files
+
+    def recorded(self, readings: "Readings", limits: Limits) -> "Model":
+        raise InputError(
+            "data.labels is needed for a replay of two groups; give data.labels=FILE, or ask a "
+            "threshold question with model=threshold"
+        )
+
+    def recording(self, readings: "Readings", labels: "Flags") -> "Recording":
+        from pipeline.models.lost_codes import notice_codes
+        from pipeline.models.recording import Recording
+        from pipeline.models.two_group.plausibility import notice_yes_or_no
+
+        if not notice_yes_or_no(readings):
+            notice_codes(readings)
+        return Recording.of(readings, labels, self.noise_var)
 
     def fitted(self, pilot: "Recording", p0: float | None, n: int, limits: Limits) -> "Model":
         from pipeline.models.two_group.belief import FIELDS, Belief

@@ -7,6 +7,7 @@ from scipy.stats import multivariate_normal, norm
 
 from pipeline.errors import InputError
 from pipeline.models.two_group.fitting import fit_prior, item_statistics
+from pipeline.tables.readings import read_readings
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -27,8 +28,13 @@ def simulate(items, seed, **changes):
     return pd.DataFrame({"item": item, "value": value}), labels
 
 
+def statistics_of(replicates):
+    found = read_readings(replicates)
+    return found.items, *item_statistics(found.index, found.value, found.units, found.squares)
+
+
 def fitted(replicates, labels, labelled=True):
-    return fit_prior(*item_statistics(replicates)[1:], labels if labelled else None)
+    return fit_prior(*statistics_of(replicates)[1:], labels if labelled else None)
 
 
 def parameters(fit):
@@ -58,7 +64,7 @@ def joint_log_likelihood(theta, replicates, labels):
 
 def standard_errors(replicates, labels):
     """From the outer product of the items' scores at the true parameters."""
-    _, counts, means, squares = item_statistics(replicates)
+    _, counts, means, squares = statistics_of(replicates)
 
     def per_item(theta):
         p, mu0, mu1, var0, var1, noise_var = theta
@@ -74,7 +80,7 @@ def standard_errors(replicates, labels):
 
 def test_item_statistics_keep_the_order_of_first_appearance():
     replicates = pd.DataFrame({"item": ["b", "a", "b", "b"], "value": 1e9 + np.array([1, 5, 2, 6])})
-    items, counts, means, squares = item_statistics(replicates)
+    items, counts, means, squares = statistics_of(replicates)
     assert items == ["b", "a"]
     assert counts.tolist() == [3, 1]
     assert (means - 1e9).tolist() == [3, 5]

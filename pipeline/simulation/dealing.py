@@ -1,0 +1,125 @@
+"""Reading recorded replicates in a random order, without replacement.
+
+A test that outlasts its item's replicates, which only resampling allows, starts over.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pipeline.inference.checks import Floats, Integers
+from pipeline.inference.compiled import compiled, inlined
+from pipeline.inference.streams import Key
+from pipeline.models.recording import Recording
+from pipeline.models.state import Measured, State
+
+
+class RecordedDraw:
+    """Test i reads the replicates of `items[i]`."""
+
+    def __init__(
+        self, recording: Recording, items: Integers, key: Key, random: np.random.Generator
+    ) -> None:
+        self.key, self.truth = key, recording.labels[items]
+        self._recording = recording
+        self._starts, self._lengths = recording.starts[items], recording.lengths[items]
+        if recording.units is None:
+            # Shuffling every replicate would cost more than the trial. Each test instead takes
+            # its own stretch of one pool of uniforms, and shuffles only as far as it reads.
+            longest = int(self._lengths.max())
+            self._pool = random.random(4 * items.size + 2 * longest)
+            self._offsets = random.integers(self._pool.size - longest, size=items.size)
+        else:
+            self._seeds = random.integers(2**64, size=items.size, dtype=np.uint64)
+
+    def read(self, state: State, units: Floats) -> Measured:
+        recording, places = self._recording, (self._starts, self._lengths, state.spent, units)
+        if recording.units is None or recording.squares is None:
+            means, squares = _deal(recording.values, self._pool, self._offsets, *places)
+        else:
+            entries = recording.values, recording.units, recording.squares
+            means, squares = _deal_groups(*entries, self._seeds, *places)
+        if not state.problem.uses_spread:
+            return Measured(means)
+        return Measured(means, squares, np.maximum(units - 1, 0))
+
+
+@compiled
+def _deal(
+    values: Floats,
+    pool: Floats,
+    offsets: Integers,
+    starts: Integers,
+    counts: Integers,
+    spent: Floats,
+    units: Floats,
+) -> tuple[Floats, Floats]:
+    means, squares = np.full(units.size, math.nan), np.zeros(units.size)
+    deck = np.empty(counts.max())
+    for i in range(units.size):
+        count, first, last = counts[i], int(spent[i]), int(spent[i] + units[i])
+        if last == first:
+            continue
+        for j in range(count):
+            deck[j] = values[starts[i] + j]
+        for j in range(min(last, count)):
+            pick = j + int(pool[offsets[i] + j] * (count - j))
+            deck[j], deck[pick] = deck[pick], deck[j]
+        total = deviations = 0.0
+        for j in range(first, last):
+            total += deck[j if j < count else j % count]
+        mean = total / (last - first)
+        for j in range(first, last):
+            deviations += (deck[j if j < count else j % count] - mean) ** 2
+        means[i], squares[i] = mean, deviations
+    return means, squares
+
+
+@inlined
+def _uniform(seed: np.uint64, position: int) -> float:
+    """In (0, 1): the SplitMix64 stream at a position, so that no stream need be stored."""
+    z = seed + np.uint64(position) * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return (float((z ^ (z >> np.uint64(31))) >> np.uint64(12)) + 0.5) / 2.0**52
+
+
+@compiled
+def _deal_groups(
+    values: Floats,
+    sizes: Integers,
+    within: Floats,
+    seeds: NDArray[np.uint64],
+    starts: Integers,
+    lengths: Integers,
+    spent: Floats,
+    units: Floats,
+) -> tuple[Floats, Floats]:
+    """As `_deal`, for entries of several replicates. A summary's are Gaussian, given its mean."""
+    means, squares = np.full(units.size, math.nan), np.zeros(units.size)
+    left, centres = np.empty(lengths.max(), np.int64), np.empty(lengths.max())
+    for i in range(units.size):
+        start, first, last = starts[i], int(spent[i]), int(spent[i] + units[i])
+        in_all, total, deviations = 0, 0.0, 0.0
+        for j in range(last if last > first else 0):
+            if in_all == 0:
+                for k in range(lengths[i]):
+                    left[k], centres[k] = sizes[start + k], values[start + k]
+                    in_all += left[k]
+            k, pick = 0, int(_uniform(seeds[i], 3 * j) * in_all)
+            while pick >= left[k]:
+                pick, k = pick - left[k], k + 1
+            reading = centres[k]
+            if within[start + k] > 0 and left[k] > 1:
+                variance = within[start + k] / (sizes[start + k] - 1) * (1 - 1 / left[k])
+                radius = math.sqrt(-2 * variance * math.log(_uniform(seeds[i], 3 * j + 1)))
+                step = radius * math.cos(2 * math.pi * _uniform(seeds[i], 3 * j + 2))
+                reading, centres[k] = reading + step, reading - step / (left[k] - 1)
+            left[k], in_all = left[k] - 1, in_all - 1
+            if j > first:
+                deviations += (reading - total / (j - first)) ** 2 * (j - first) / (j - first + 1)
+            total += reading if j >= first else 0.0
+        if last > first:
+            means[i], squares[i] = total / (last - first), deviations
+    return means, squares

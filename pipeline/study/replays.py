@@ -1,0 +1,44 @@
+"""The worlds of a study whose readings are a user's recorded ones."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from pipeline.errors import InputWarning
+from pipeline.fields import label
+from pipeline.fingerprint import table_digest
+from pipeline.models.catalogue import Limits
+from pipeline.simulation.preparation import Folds
+from pipeline.simulation.replay import Redrawn, cross_fit
+from pipeline.simulation.worlds import Fold
+from pipeline.study.spec import Study
+
+
+def replayed(study: Study, limits: Limits) -> tuple[dict[float, Folds], dict[str, Any]]:
+    """The folds for each p0, and the settings that the files have supplied."""
+    from pipeline.tables.pilots import read_pilot  # Most studies read no file.
+
+    assert study.replay is not None
+    readings, labels = read_pilot(study.replay.readings, study.replay.labels, study.replay.keys)
+    if labels is None:
+        world = Redrawn(study.model.recorded(readings, limits))
+        digest = table_digest(readings.index, readings.value, readings.units, readings.squares)
+        settings = {"model.n": world.problem.n, "data": digest}
+        return {label(float(world.problem.p)): (Fold(world, world),)}, settings
+    recording = study.model.recording(readings, labels)
+    given: dict[float, float | None] = {p0: p0 for p0 in study.p0}
+    folds = {
+        name: cross_fit(recording, study.model, p0, limits, study.replay.folds, study.seed)
+        for name, p0 in (given or {label(labels.mean()): None}).items()
+    }
+    most = np.minimum(recording.counts, study.max_units or np.inf).mean()
+    if max(study.B) > most:
+        message = f"the items can take {most:.4g} units on average, so a larger B spends only that"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return folds, {
+        "model.n": labels.size,
+        "data": table_digest(*recording.contents),
+        "data.folds": study.replay.folds,
+        "data.fitted_p0": not study.p0,
+    }
