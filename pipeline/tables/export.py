@@ -15,7 +15,7 @@ _NEEDS_QUOTES = re.compile(r'[,;\t"\r\n]')
 
 def write_csv(frame: pd.DataFrame, stream: TextIO) -> None:
     """Write the columns, without the index. Text that could run as a formula gets a leading '."""
-    stream.write(",".join(_format_text(str(column)) for column in frame.columns) + "\n")
+    stream.write(",".join(format_text(str(column)) for column in frame.columns) + "\n")
     columns = [
         [
             "" if missing else _format_cell(cell, column)
@@ -33,9 +33,9 @@ def _format_cell(cell: object, column: object) -> str:
         if isinstance(cell, float | np.floating):
             number = float(cell)
             return str(int(number)) if column == "units" and number.is_integer() else repr(number)
-    return _format_text(str(cell))
+    return format_text(str(cell))
 
 
-def _format_text(text: str) -> str:
+def format_text(text: str) -> str:
     text = guard(text)
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text

@@ -18,6 +18,7 @@ from pipeline.tables.delimited import from_delimited
 from pipeline.tables.grid import Rows, from_rows
 from pipeline.tables.guessing import missing_columns, missing_header
 from pipeline.tables.header import HEADER_ROWS, Layout, find_header
+from pipeline.tables.journal import without_torn_row
 from pipeline.tables.jsonl import from_json_lines, is_json_lines
 from pipeline.tables.parquet import from_parquet, is_parquet
 from pipeline.tables.selection import selected
@@ -47,7 +48,7 @@ def read_table(
     elif is_parquet(data):
         table = from_parquet(name, data, layout)
     else:
-        table = _from_text(name, data, layout, known_items)
+        table = _from_text(name, without_torn_row(name, data), layout, known_items)
     return selected(table, layout.keys)
 
 

@@ -1,0 +1,65 @@
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from pipeline import State, run, summarize
+from pipeline.inference.streams import generator
+from pipeline.models.recording import Recording
+from pipeline.models.threshold.model import Threshold
+from pipeline.models.threshold.question import Question
+from pipeline.simulation.dealing import RecordedDraw
+from pipeline.tables.readings import read_readings
+
+COPIES = 4000
+
+
+def deal(row, *stages):
+    """The states of many tests that all read one recorded item."""
+    recording = Recording.of(read_readings(pd.DataFrame({"item": "a"} | row)), np.array([True]))
+    model = Threshold(Question.checked({"kind": "continuous", "above": 0}), COPIES, None)
+    draw = RecordedDraw(recording, np.zeros(COPIES, int), (0,), generator((0,)))
+    states = [State.start(model, 0, len(stages))]
+    for units in stages:
+        units = np.full(COPIES, float(units))
+        states.append(states[-1].after(units, *draw.read(states[-1], units)))
+    return states[1:]
+
+
+def test_a_tally_is_read_without_replacement():
+    part, whole = deal({"successes": [7], "trials": [20]}, 6, 14)
+    seen = np.bincount(np.rint(6 * part.mean).astype(int), minlength=7)
+    expected = COPIES * stats.hypergeom.pmf(np.arange(7), 20, 7, 6)
+    assert (abs(seen - expected) < 4 * np.sqrt(expected) + 1).all()
+    np.testing.assert_allclose(whole.mean, 0.35)
+    np.testing.assert_allclose(whole.squares, 20 * 0.35 * 0.65)
+
+
+def test_a_summary_gives_its_own_mean_and_the_spread_of_a_finite_sample():
+    part, whole = deal({"value": [5.0], "units": [10], "sd": [2.0]}, 4, 6)
+    assert part.mean.var() == pytest.approx(4 / 4 * (1 - 4 / 10), rel=4 * np.sqrt(2 / COPIES))
+    assert (part.squares / 3).mean() == pytest.approx(4, rel=4 * np.sqrt(2 / 3 / COPIES))
+    np.testing.assert_allclose(whole.mean, 5)
+
+
+def test_single_replicates_report_their_spread():
+    *_, whole = deal({"value": [1.5, 2.5, 4.0, 8.0]}, 1, 3)
+    np.testing.assert_allclose(whole.squares, 4 * np.var([1.5, 2.5, 4, 8]))
+    assert (whole.freedom == 3).all()
+
+
+def test_a_replay_of_tallies_needs_no_labels_and_takes_the_table_keys(client, store, tmp_path):
+    right = np.random.default_rng(0).integers(0, 1001, 200)
+    rows = pd.DataFrame({"id": np.arange(200) % 100, "run": np.arange(200) // 100, "right": right})
+    rows.assign(asked=1001).to_csv(tmp_path / "counts.csv", index=False)
+    question = "+experiment=replay", "model=threshold", "model.kind=binary", "model.above=0.5"
+    data = f"data.readings={tmp_path}/counts.csv", "data.where.run=1"
+    columns = "data.columns={item:id,successes:right,trials:asked}"
+    study = "policies=[na,optimal,learnt]", "B=9", "T=3", "seeds=40", f"store={store}"
+    ds = run(*question, *data, columns, *study, client=client).squeeze(["p0", "B"])
+    assert ds.p0 == (right[100:] > 500).mean()
+    found = summarize(ds)
+    uniform, optimal = found.sel(policy="na", T=1), found.sel(policy="optimal", T=3)
+    assert abs(optimal.loss - ds.bound.sel(T=3)) < 0.05 * optimal.loss + 3 * optimal.loss_se
+    assert found.loss.sel(policy="learnt", T=3) < uniform.loss
