@@ -27,7 +27,7 @@ def shapes(votes):
     """(frame, columns) for each shape, from a list of readings for each item."""
     names = [f"q{i}" for i in range(len(votes))]
     long = pd.DataFrame({"id": names, "y": votes}).explode("y").astype({"y": int})
-    wide = pd.DataFrame(votes).add_prefix("r")
+    wide = pd.DataFrame(map(pd.Series, votes)).add_prefix("r")
     yes, count = np.array([sum(v) for v in votes]), np.array([len(v) for v in votes])
     tally = pd.DataFrame({"id": names, "yes": yes, "no": count - yes, "all": count})
     summary = long.groupby("id", sort=False)["y"].agg(["mean", "count", "std"]).reset_index()

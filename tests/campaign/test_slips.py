@@ -28,13 +28,12 @@ def test_a_lost_readings_code_is_refused_until_it_is_declared(readings, code):
     pd.testing.assert_frame_equal(declared, decide(Plan(prior=PRIOR), readings.drop(index=7)))
 
 
-def test_a_code_is_noticed_without_a_prior_too(readings):
+def test_a_code_is_noticed_without_a_prior_too(readings, recwarn):
     readings.loc[7, "value"] = -999
     with pytest.warns(UserWarning, match="index 7: the value -999 is far from all others"):
         decide(Plan(kind="continuous", above=0), readings)
-    with pytest.warns(UserWarning) as caught:
-        fit(readings)
-    assert "missing: [-999]" in str(caught[0].message)
+    fit(readings)
+    assert any("missing: [-999]" in str(each.message) for each in recwarn)
 
 
 def test_one_wild_reading_may_be_real_and_draws_a_warning(readings):
