@@ -58,7 +58,7 @@ class Experiment:
         columns = readings.index, readings.value, readings.units, readings.squares
         for stage in range(1, readings.stage.max(initial=0) + 1):
             kept = (readings.stage == stage) & ~np.isnan(readings.value)
-            rows = _Rows(*(column[kept] for column in columns))  # type: ignore[arg-type]
+            rows = _Rows(*(column[kept] for column in columns))
             units, measured = plan.approach.measured(rows, state.n)
             state = state.after(units, *measured)
         return cls(plan, items, state)

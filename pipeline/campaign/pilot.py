@@ -82,7 +82,7 @@ def fit(
         ValueError: if a table is wrong, or no item has two replicates.
     """
     miss_cost = fields.positive("miss_cost", miss_cost)
-    question = {"kind": kind, "scale": scale, "noise_var": noise_var}
+    question: dict[str, Any] = {"kind": kind, "scale": scale, "noise_var": noise_var}
     question |= {"above": above, "below": below, "between": between, "outside": outside}
     threshold = any(value is not None for value in question.values())
     if hits not in (None, "low", "high"):

@@ -21,7 +21,7 @@ from pipeline.tables.keys import TableKeys
 from pipeline.tables.readers import read_items
 from pipeline.tables.sources import Source
 
-_TABLE = str | os.PathLike | pd.DataFrame
+_TABLE = (str, os.PathLike, pd.DataFrame)
 # Each approach, and the keys that choose it. The last is the default.
 _APPROACHES = {
     "threshold:ThresholdApproach": ("kind", "scale", "above", "below", "between", "outside"),
@@ -121,7 +121,7 @@ def _pilot_files(pilot: Any) -> tuple[Source, Source | None] | None:
     readings, labels = fields.section("pilot", node, ("readings", "labels")).values()
     if not isinstance(readings, _TABLE):
         raise InputError("pilot.readings must name a file")
-    if not isinstance(labels, _TABLE | None):
+    if labels is not None and not isinstance(labels, _TABLE):
         raise InputError("pilot.labels must name a file")
     return readings, labels
 

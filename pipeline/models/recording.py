@@ -46,11 +46,11 @@ class Recording:
         order, lengths = np.argsort(index, kind="stable"), np.bincount(index)
         if (units == 1).all():
             return cls(values[order], lengths, labels)
-        unknown, units = np.isnan(squares[order]), units[order].astype(np.int64)
-        known = cls(values[order], lengths, labels, units, np.nan_to_num(squares[order]))
+        unknown, sizes = np.isnan(squares[order]), units[order].astype(np.int64)
+        known = cls(values[order], lengths, labels, sizes, np.nan_to_num(squares[order]))
         if not unknown.any():
             return known
-        freedom = np.where(unknown, 1, units).sum() - lengths.size
+        freedom = np.where(unknown, 1, sizes).sum() - lengths.size
         if noise_var is None and not freedom:
             raise readings.error(
                 int(order[unknown.argmax()]),
@@ -58,8 +58,8 @@ class Recording:
                 "give the replicates.",
             )
         variance = noise_var or known.statistics()[2].sum() / freedom
-        filled = np.where(unknown, variance * (units - 1), squares[order])
-        return cls(known.values, lengths, labels, units, filled)
+        filled = np.where(unknown, variance * (sizes - 1), squares[order])
+        return cls(known.values, lengths, labels, sizes, filled)
 
     @cached_property
     def starts(self) -> Integers:
@@ -86,7 +86,8 @@ class Recording:
 
     def statistics(self) -> tuple[Integers, Floats, Floats]:
         """Each item's count, mean and sum of squared deviations."""
-        units, within = (1, 0) if self.units is None else (self.units, self.squares)
+        units = 1 if self.units is None else self.units
+        within = 0 if self.squares is None else self.squares
         means = np.add.reduceat(units * self.values, self.starts) / self.counts
         deviations = self.values - np.repeat(means, self.lengths)
         return self.counts, means, np.add.reduceat(units * deviations**2 + within, self.starts)

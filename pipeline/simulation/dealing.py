@@ -38,8 +38,9 @@ class RecordedDraw:
         if recording.units is None or recording.squares is None:
             means, squares = _deal(recording.values, self._pool, self._offsets, *places)
         else:
-            entries = recording.values, recording.units, recording.squares
-            means, squares = _deal_groups(*entries, self._seeds, *places)
+            means, squares = _deal_groups(
+                recording.values, recording.units, recording.squares, self._seeds, *places
+            )
         if not state.problem.uses_spread:
             return Measured(means)
         return Measured(means, squares, np.maximum(units - 1, 0))
