@@ -1,6 +1,6 @@
 """Calls that depend on other calls. Making one runs nothing; the runtime or `evaluate` does."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ class Task:
         name: its kind, then whatever tells it from others of that kind. A task without a name is
             too slight to schedule, and runs inside each task that uses it.
         large: its value stays on the workers.
+        sequel: asked after `on_result` for further tasks, which join this one's round.
         future: the runtime's handle, which keeps the value alive for as long as the task is.
     """
 
@@ -22,6 +23,7 @@ class Task:
     large: bool = False
     on_result: Callable[[Any], None] | None = None
     on_error: Callable[[BaseException], None] | None = None
+    sequel: Callable[[Any], Iterator["Task"]] | None = None
     future: Any = None
 
     def then(self, function: Callable[..., Any], *more: Any) -> "Task":

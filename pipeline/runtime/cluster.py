@@ -13,10 +13,11 @@ from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster, Security
+from distributed import Client, LocalCluster, Nanny, Security, SpecCluster
 
 from pipeline.errors import InputError, StudyError
 from pipeline.runtime.spec import ClusterSpec
+from pipeline.runtime.upkeep import minding_refusals, replacing_workers
 from pipeline.terminal import say
 
 _LOOPBACK = "127.0.0.1"
@@ -30,6 +31,8 @@ _SETTINGS = {
     "distributed.nanny.pre-spawn-environ.MALLOC_ARENA_MAX": 1,
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+    # Our results are tiny, so a pause frees nothing. A worker that outgrows its limit is restarted.
+    "distributed.worker.memory.pause": False,
 }
 # Dask drops a worker for good if it is absent 15 s after a death, as one that died twice may be.
 _KEEP_RESTARTING = {"distributed.deploy.lost-worker-timeout": "365d"}
@@ -42,9 +45,12 @@ def connect(spec: ClusterSpec) -> Iterator[Client]:
         stack.enter_context(_quiet_dask())
         if spec.address is None:
             stack.enter_context(_main_module_hidden())
+            stack.enter_context(dask.config.set(_few_routes()))
             cluster = stack.enter_context(_start(spec))
             if isinstance(cluster, LocalCluster):
                 stack.enter_context(dask.config.set(_KEEP_RESTARTING))
+            if isinstance(cluster, SpecCluster):
+                stack.enter_context(replacing_workers(cluster))
             client = stack.enter_context(Client(cluster, set_as_default=False))
         else:
             client = stack.enter_context(_join(spec))
@@ -79,7 +85,9 @@ def _start(spec: ClusterSpec) -> Any:
     options = dict(spec.options)
     workers = spec.workers or CPU_COUNT
     if factory is LocalCluster:
-        options = _local_defaults(0 if spec.adaptive else workers) | options
+        options = _local_defaults(0 if spec.adaptive else workers, options) | options
+    elif job := options.get("job_cls", getattr(factory, "job_cls", None)):
+        options["job_cls"] = minding_refusals(job)
     try:
         if folder := options.get("shared_temp_directory"):  # dask-jobqueue expects it to exist.
             Path(folder).mkdir(parents=True, exist_ok=True)
@@ -107,13 +115,32 @@ def _imported(target: str) -> Any:
             signal.signal(signal.SIGINT, handler)
 
 
-def _local_defaults(workers: int) -> dict[str, Any]:
+def _few_routes() -> dict[str, list[str]]:
+    """TLS does not cover HTTP, where Dask would offer anyone its logs, call stacks and a proxy."""
     return {
+        "distributed.scheduler.http.routes": ["distributed.http.statics"],  # For the dashboard.
+        "distributed.worker.http.routes": [],
+    }
+
+
+class _PlainNanny(Nanny):
+    """Its worker has no dashboard, which `LocalCluster` adds whenever it is told where to listen."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options | {"dashboard": False})
+
+
+def _local_defaults(workers: int, given: dict[str, Any]) -> dict[str, Any]:
+    # Everyone on a shared machine can reach loopback, and a scheduler runs what it is sent.
+    guarded = given.get("security", True) and not str(given.get("protocol")).startswith("tcp")
+    return {
+        "security": True if guarded else None,
+        "protocol": "tls://" if guarded else "tcp://",
+        "worker_class": _PlainNanny if given.get("processes", True) else None,
         "n_workers": workers,
         "threads_per_worker": 1,
         # Dask's dashboards listen on every interface unless they are told not to.
         "host": _LOOPBACK,
-        "protocol": "tcp://",
         "dashboard_address": f"{_LOOPBACK}:0",
         "worker_dashboard_address": f"{_LOOPBACK}:0",
         "silence_logs": logging.CRITICAL,
@@ -123,7 +150,7 @@ def _local_defaults(workers: int) -> dict[str, Any]:
 @contextmanager
 def _quiet_dask() -> Iterator[None]:
     """The runner reports what goes wrong in its own words, once."""
-    loggers = [logging.getLogger(name) for name in ("distributed", "bokeh", "tornado")]
+    loggers = [logging.getLogger(name) for name in ("distributed", "dask_jobqueue", "bokeh", "tornado")]
     levels = [logger.level for logger in loggers]
     for logger in loggers:
         logger.setLevel(logging.CRITICAL)

@@ -3,14 +3,16 @@
 import queue
 import time
 import uuid
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from dataclasses import dataclass
-from typing import Protocol
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Protocol
 from weakref import WeakKeyDictionary
 
+import dask
 from distributed import Client, Future, KilledWorker
 
 from pipeline.errors import StudyError, WorkerKilledError
@@ -18,8 +20,11 @@ from pipeline.runtime.worker import Timed, sealed
 from pipeline.runtime.workforce import Workforce
 from pipeline.tasks import Task
 
-IN_FLIGHT_BASE, IN_FLIGHT_A_THREAD = 96, 16
-_FLUSH_SECONDS = 2.0
+# Tasks in flight, and those of them that wait for no other: a base, and so many for each thread.
+_IN_FLIGHT, _READY = (96, 16), (48, 2)
+_REFILL_BELOW = 0.875  # Of those limits. A message to the scheduler costs as much as a few tasks.
+_TASKS_A_MESSAGE = 256
+_SAVE_SECONDS = 2.0
 _REVIEW_SECONDS = 1.0
 _FRUITLESS_ROUNDS = 6
 
@@ -34,11 +39,18 @@ class Job(Protocol):
 @dataclass(eq=False)
 class _Round:
     job: Job
-    tasks: Iterator[Task] | None
     fruitless_before: int
-    waiting: int = 0
+    open: int = 0  # Its tasks in flight, and its sources of further ones.
     fruitful: bool = False
-    error: BaseException | None = None
+    error: str = ""
+
+
+@dataclass(eq=False)
+class _Flight:
+    round: _Round
+    key: tuple[Any, ...]
+    blockers: int = 0
+    dependents: list["_Flight"] = field(default_factory=list)
 
 
 class Dispatcher:
@@ -52,122 +64,171 @@ class Dispatcher:
         self.workforce = Workforce(client, patience)
         self.busy_seconds = self.compile_seconds = 0.0
         self._token = uuid.uuid4().hex[:8]
-        self._serial = 0
+        self._serial = self._blocked = 0
         self._jobs: deque[tuple[Job, int]] = deque((job, 0) for job in jobs)
-        self._round: _Round | None = None
-        self._in_flight: dict[Future[Timed], tuple[Task, _Round]] = {}
-        self._finished: queue.SimpleQueue[Future[Timed]] = queue.SimpleQueue()
+        self._sources: deque[tuple[Iterator[Task], _Round]] = deque()
+        self._in_flight: dict[Task, _Flight] = {}
+        self._unsent: dict[Task, Any] = {}
+        self._returned: queue.SimpleQueue[tuple[Task, Future[Timed], Any]] = queue.SimpleQueue()
         self._failed: WeakKeyDictionary[Task, _Round] = WeakKeyDictionary()
 
     def run(self, heartbeat: Callable[[], None]) -> None:
         """`heartbeat` is called several times a second, and may raise to stop the run."""
-        flushed = reviewed = 0.0
+        saved = reviewed = -_REVIEW_SECONDS
         try:
-            while self._jobs or self._round or self._in_flight:
-                heartbeat()
+            while self._jobs or self._sources or self._in_flight:
                 if time.monotonic() - reviewed > _REVIEW_SECONDS:
                     self._review()
                     reviewed = time.monotonic()
+                heartbeat()
                 self.submit()
-                self._collect()
-                if time.monotonic() - flushed > _FLUSH_SECONDS:
+                if self._jobs or self._sources or self._in_flight:
+                    self._collect()
+                if time.monotonic() - saved > _SAVE_SECONDS:
                     self._save()
-                    flushed = time.monotonic()
+                    saved = time.monotonic()
         finally:
-            for future in self._in_flight:
-                future.release()
+            for task in self._in_flight:
+                if task.future is not None:
+                    task.future.release()
 
     def submit(self) -> None:
         """Top the scheduler up. A task goes together with all that it waits for."""
-        if self.workforce.allowed == []:
+        if self.workforce.allowed == [] or not self._has_room(_REFILL_BELOW):
             return
-        while len(self._in_flight) < IN_FLIGHT_BASE + IN_FLIGHT_A_THREAD * self.workforce.threads:
-            if self._round is None:
-                if not self._jobs:
-                    return
+        while (self._sources or self._jobs) and self._has_room():
+            if not self._sources:
                 job, fruitless = self._jobs.popleft()
-                planned = job.next_round()
-                self._round = None if planned is None else _Round(job, planned, fruitless)
+                if (planned := job.next_round()) is not None:
+                    self._sources.append((planned, _Round(job, fruitless, open=1)))
                 continue
-            current = self._round
-            task = next(current.tasks or iter(()), None)
-            if task is None:
-                current.tasks = self._round = None
-                self._close_if_done(current)
-            else:
+            tasks, current = self._sources[0]
+            if (task := next(tasks, None)) is None:
+                self._sources.popleft()
+                self._close_one(current)
+            elif task not in self._in_flight:
                 self._send(task, current)
+            if len(self._unsent) >= _TASKS_A_MESSAGE:
+                self._post()
+        self._post()
 
-    def _send(self, task: Task, current: _Round, awaited: bool = False) -> None:
+    def _has_room(self, share: float = 1.0) -> bool:
+        flying, threads = len(self._in_flight), self.workforce.threads
+        counts = (flying, _IN_FLIGHT), (flying - self._blocked, _READY)
+        return all(count < share * (base + each * threads) for count, (base, each) in counts)
+
+    def _send(self, task: Task, current: _Round) -> None:
         call, dependencies = task.detached()
         for needed in dependencies:
-            if needed.future is None or needed.future.status == "cancelled" or self._stale(needed):
-                self._send(needed, current, awaited=True)
+            if needed not in self._in_flight and not self._is_at_hand(needed, current):
+                self._send(needed, current)
         self._serial += 1
         self._failed.pop(task, None)
         kind, *rest = task.name
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")  # Shared data, once.
-            task.future = self.client.submit(
-                *sealed(call),
-                *(needed.future for needed in dependencies),
-                key=(f"{kind}-{self._token}", *rest, self._serial),
-                workers=self.workforce.allowed,
-                # Tasks that others wait for go first, so that workers always have work.
-                priority=int(awaited),
-            )
-        self._in_flight[task.future] = task, current
-        current.waiting += 1
-        task.future.add_done_callback(self._finished.put)
+        flight = _Flight(current, (f"{kind}-{self._token}", *rest, self._serial))
+        keys = []
+        for needed in dependencies:
+            if blocker := self._in_flight.get(needed):
+                blocker.dependents.append(flight)
+                flight.blockers += 1
+            keys.append(blocker.key if blocker else needed.future.key)
+        self._unsent[task] = sealed(flight.key, call, keys)
+        self._in_flight[task] = flight
+        self._blocked += bool(flight.blockers)
+        current.open += 1
+
+    def _is_at_hand(self, task: Task, current: _Round) -> bool:
+        """Its error is passed on within its own round. In a later one, it is tried again."""
+        sent = task.future is not None and task.future.status != "cancelled"
+        return sent and self._failed.get(task, current) is current
+
+    def _post(self) -> None:
+        """Tasks that others wait for go first, so that workers always have work."""
+        unsent, self._unsent = self._unsent, {}
+        for awaited in (True, False):
+            tasks = [task for task in unsent if bool(self._in_flight[task].dependents) == awaited]
+            if not tasks:
+                continue
+            graph = {unsent[task].key: unsent[task] for task in tasks}
+            # Shared data goes once, however large.
+            with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
+                futures = self.client.get(
+                    graph,
+                    list(graph),
+                    sync=False,
+                    workers=self.workforce.allowed,
+                    priority=int(awaited),
+                    fifo_timeout=0,
+                )
+            for task, future in zip(tasks, futures, strict=True):
+                task.future = future
+                if task.large:
+                    future.add_done_callback(partial(self._note, task))
+                else:
+                    self.client.loop.add_callback(self._fetch, task, future)
+
+    async def _fetch(self, task: Task, future: Future[Timed]) -> None:
+        """Runs on the client's loop, which joins fetches that coincide into one request."""
+        try:
+            self._returned.put((task, future, await future))
+        except (Exception, CancelledError) as error:
+            self._returned.put((task, future, error))
+
+    def _note(self, task: Task, future: Future[Timed]) -> None:
+        if future.status in ("error", "cancelled"):
+            self.client.loop.add_callback(self._fetch, task, future)
+        else:
+            self._returned.put((task, future, Timed(None, 0.0, 0.0)))
 
     def _collect(self) -> None:
-        futures = []
-        try:
-            futures.append(self._finished.get(timeout=0.2))
+        returned = []
+        with suppress(queue.Empty):
+            returned.append(self._returned.get(timeout=0.2))
             while True:
-                futures.append(self._finished.get_nowait())
-        except queue.Empty:
-            pass
-        for future in futures:
-            if future in self._in_flight:
-                self._receive(future)
+                returned.append(self._returned.get_nowait())
+        suspicious = False
+        for task, future, outcome in returned:
+            if task in self._in_flight and task.future is future:
+                suspicious |= isinstance(outcome, BaseException)
+                self._receive(task, outcome)
+        if suspicious:
+            self._review(suspicious)
 
-    def _receive(self, future: Future[Timed]) -> None:
-        task, current = self._in_flight[future]
-        try:
-            # A result can be lost with its worker before it is fetched, and is then recomputed.
-            fetch = not task.large or future.status != "finished"
-            result = future.result(timeout=5) if fetch else Timed(None, 0.0, 0.0)
-        except TimeoutError:
-            future.add_done_callback(self._finished.put)
-            return
-        except (Exception, CancelledError) as error:
-            current.error = error
-            self._failed[task] = current
+    def _receive(self, task: Task, outcome: Timed | BaseException) -> None:
+        current = self._in_flight[task].round
+        if isinstance(outcome, BaseException):
+            current.error, self._failed[task] = repr(outcome), current
             if task.on_error:
-                killed = isinstance(error, KilledWorker)
-                task.on_error(WorkerKilledError(str(error)) if killed else error)
-            self._retire(future)
-            self._review(suspicious=True)
-            return
-        if task.on_result:
-            task.on_result(result.value)
-            current.fruitful = True
-        self.busy_seconds += result.seconds
-        self.compile_seconds += result.compiling
-        self._retire(future)
+                killed = isinstance(outcome, KilledWorker)
+                task.on_error(WorkerKilledError(str(outcome)) if killed else outcome)
+        else:
+            self.busy_seconds += outcome.seconds
+            self.compile_seconds += outcome.compiling
+            if task.on_result:
+                task.on_result(outcome.value)
+                current.fruitful = True
+            if task.sequel:
+                self._sources.appendleft((task.sequel(outcome.value), current))
+                current.open += 1
+        self._retire(task)
 
-    def _retire(self, future: Future[Timed]) -> None:
-        _, current = self._in_flight.pop(future)
-        current.waiting -= 1
-        self._close_if_done(current)
+    def _retire(self, task: Task) -> None:
+        flight = self._in_flight.pop(task)
+        self._blocked -= flight.blockers > 0
+        flight.blockers = 0
+        for dependent in flight.dependents:
+            dependent.blockers -= 1
+            self._blocked -= dependent.blockers == 0
+        self._close_one(flight.round)
 
-    def _close_if_done(self, current: _Round) -> None:
-        if current.waiting or current.tasks is not None:
+    def _close_one(self, current: _Round) -> None:
+        current.open -= 1
+        if current.open:
             return
         fruitless = 0 if current.fruitful else current.fruitless_before + bool(current.error)
         if fruitless >= _FRUITLESS_ROUNDS:
             raise StudyError(
-                f"tasks at {current.job} keep failing with {current.error!r}. "
+                f"tasks at {current.job} keep failing with {current.error}. "
                 "What had finished is stored"
             )
         self._save()
@@ -177,14 +238,8 @@ class Dispatcher:
         """Take back all tasks if the workers that they may run on have changed."""
         if not self.workforce.review(suspicious):
             return
-        self.client.cancel(list(self._in_flight))
-        current, self._round = self._round, None
-        if current is not None:
-            current.tasks = None
-            self._close_if_done(current)
-        for future in list(self._in_flight):
-            self._retire(future)
-
-    def _stale(self, task: Task) -> bool:
-        """Whether it failed in an earlier round. In its own round, its error is passed on."""
-        return task in self._failed and self._failed[task] is not self._round
+        self.client.cancel([task.future for task in self._in_flight])
+        while self._sources:
+            self._close_one(self._sources.pop()[1])
+        for task in list(self._in_flight):
+            self._retire(task)

@@ -1,14 +1,18 @@
 """What runs on a worker: a check of its code, then a task on one thread."""
 
+import operator
 import pickle
+import threading
 import time
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
-from numba.core.event import install_timer
+from dask import task_spec
+from numba.core import event
 from threadpoolctl import ThreadpoolController
 
 from pipeline.fingerprint import source_digest
@@ -25,36 +29,84 @@ class Timed(NamedTuple):
     compiling: float  # The part of them that numba took.
 
 
-def code_fingerprint() -> str:
-    digest = source_digest("inference", "models", "policies", "simulation", "study", "usercode")
-    return f"source {digest}, numpy {np.__version__}, numba {numba.__version__}"
-
-
-def sealed(call: Call) -> tuple[Any, bytes]:
-    """A function and its first argument to submit, before the call's dependencies.
-
-    Neither needs this package to be unpickled. A worker without it thus fails one task instead of
-    crashing, and the scheduler can do without it.
-    """
-
-    def unseal(payload: bytes, *dependencies: Any) -> Any:  # Nested, so it travels by value.
-        run, fingerprint, call = pickle.loads(payload)
-        return run(fingerprint, call, [dependency.value for dependency in dependencies])
-
-    return unseal, pickle.dumps((_work, code_fingerprint(), call))
-
-
-def _work(fingerprint: str, call: Call, values: Sequence[Any]) -> Timed:
-    if fingerprint != code_fingerprint():
-        raise WrongCodeError(f"this worker has {code_fingerprint()}")
-    start = time.perf_counter()
-    numba.set_num_threads(1)  # Dask caps BLAS in the workers that it starts, but never numba.
-    compiling: list[float] = []
-    with _thread_pools().limit(limits=1), install_timer("numba:compiler_lock", compiling.append):
-        value = call.run(values)
-    return Timed(value, time.perf_counter() - start, sum(compiling))
-
-
 @cache
-def _thread_pools() -> Any:
-    return ThreadpoolController()
+def code_fingerprint() -> str:
+    packages = "inference", "models", "policies", "runtime", "simulation", "study", "usercode"
+    return f"source {source_digest(*packages)}, numpy {np.__version__}, numba {numba.__version__}"
+
+
+def sealed(key: Any, call: Call, dependencies: Sequence[Any]) -> task_spec.Task:
+    """The call as a node of a Dask graph, given its own key and its dependencies' keys.
+
+    The node is unpickled without this package. A worker that lacks it thus fails one task instead
+    of crashing, and the scheduler can do without it.
+    """
+    payload = pickle.dumps(partial(_work, code_fingerprint(), call))
+    unsealed = task_spec.Task(None, pickle.loads, payload)
+    return task_spec.Task(key, operator.call, unsealed, *map(task_spec.TaskRef, dependencies))
+
+
+def working_clock() -> float:
+    """In a task, seconds on a clock that stands still while this thread compiles."""
+    return time.perf_counter() - _compiling.seconds
+
+
+def _work(fingerprint: str, call: Call, *dependencies: Timed) -> Timed:
+    with _process.one_thread_each():
+        if fingerprint != code_fingerprint():
+            raise WrongCodeError(f"this worker has {code_fingerprint()}")
+        start, compiled = time.perf_counter(), _compiling.seconds
+        value = call.run([dependency.value for dependency in dependencies])
+        return Timed(value, time.perf_counter() - start, _compiling.seconds - compiled)
+
+
+class _Compiling(threading.local):
+    seconds = since = 0.0
+    depth = 0
+
+
+class _CompileTimer(event.Listener):  # type: ignore[misc]
+    """numba tells every listener of every thread's events, so one serves the process."""
+
+    def on_start(self, _: object) -> None:
+        _compiling.depth += 1
+        if _compiling.depth == 1:
+            _compiling.since = time.perf_counter()
+
+    def on_end(self, _: object) -> None:
+        if _compiling.depth == 1:
+            _compiling.seconds += time.perf_counter() - _compiling.since
+        _compiling.depth = max(_compiling.depth - 1, 0)
+
+
+class _Process:
+    """What a worker's threads share, and only the first of them should set up."""
+
+    def __init__(self) -> None:
+        self._lock, self._running, self._limits = threading.Lock(), 0, ExitStack()
+        self._pools: dict[str, Any] = {}
+
+    @contextmanager
+    def one_thread_each(self) -> Iterator[None]:
+        """BLAS has one limit a process, held while any task runs. The others have one a thread."""
+        with self._lock:
+            if not self._pools:
+                code_fingerprint()
+                event.register("numba:compiler_lock", _CompileTimer())
+                pools = ThreadpoolController()
+                self._pools = {api: pools.select(user_api=api) for api in ("blas", "openmp")}
+            if not self._running:
+                self._limits.enter_context(self._pools["blas"].limit(limits=1))
+            self._running += 1
+        try:
+            numba.set_num_threads(1)
+            with self._pools["openmp"].limit(limits=1):
+                yield
+        finally:
+            with self._lock:
+                self._running -= 1
+                if not self._running:
+                    self._limits.close()
+
+
+_compiling, _process = _Compiling(), _Process()

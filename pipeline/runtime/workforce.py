@@ -1,14 +1,22 @@
-"""Which of a cluster's workers may compute: those that have the driver's code."""
+"""Which of a cluster's workers may compute: those with the driver's code, and memory to spare."""
 
-import time
+import asyncio
+import math
+from collections.abc import Awaitable, Callable
+from concurrent.futures import wait
+from time import monotonic
+from typing import Any
 
 from distributed import Client
 
 from pipeline.errors import StudyError
+from pipeline.runtime.upkeep import check_submissions
 from pipeline.runtime.worker import code_fingerprint
 from pipeline.terminal import say
 
 _NOTICE_SECONDS = 10
+_STUCK_SECONDS = 3
+_LONGEST_STEP = 2.0  # A longer gap between two reviews was a suspension, and is no time waited.
 
 
 class Workforce:
@@ -18,13 +26,15 @@ class Workforce:
         self.refused: set[str] = set()
         self._checked: set[str] = set()
         self._usable: list[str] = []
-        self._last_staffed = time.monotonic()
+        self._paused: dict[str, float] = {}  # For how long each has been paused, and idle.
+        self._stuck: set[str] = set()
+        self._reviewed, self._waited = monotonic(), 0.0
         self._noticed = False
 
     @property
     def allowed(self) -> list[str] | None:
-        """The workers to keep tasks on, or None while there has been no reason to."""
-        return self._usable if self.refused else None
+        """The workers to keep tasks on, or None while there is no reason to."""
+        return self._usable if self.refused or self._stuck else None
 
     def review(self, suspicious: bool = False) -> bool:
         """Look at who is there now. Returns whether `allowed` has changed.
@@ -32,20 +42,47 @@ class Workforce:
         Each task checks its own worker, so workers are only asked for their code once a task has
         failed (`suspicious`), or once one has been refused.
         """
-        before = self.allowed
+        check_submissions(self.client.cluster)
+        before, now = self.allowed, monotonic()
+        step, self._reviewed = min(now - self._reviewed, _LONGEST_STEP), now
         try:
-            present: dict[str, int] = self.client.nthreads(callback_timeout=self.patience)
+            present, paused = self._ask(self._census)
             if suspicious or self.refused:
                 self._check(sorted(set(present) - self._checked))
         except (OSError, RuntimeError, AttributeError) as error:
             raise StudyError(
-                f"lost the scheduler ({error or 'no answer'}). Finished trials are stored; "
+                f"lost the scheduler ({str(error) or 'no answer'}). Finished trials are stored; "
                 "run the same command again to resume"
             ) from None
-        self._usable = sorted(set(present) - self.refused)
+        self._mind_the_paused(paused, step)
+        self._usable = sorted(set(present) - self.refused - self._stuck)
         self.threads = sum(present[worker] for worker in self._usable)
-        self._mind_the_wait()
+        self._mind_the_wait(step)
         return self.allowed != before
+
+    def _ask(self, question: Callable[[], Awaitable[Any]]) -> Any:
+        """Waits a second at a time, as one long timeout would run out during a suspension."""
+        loop = self.client.loop.asyncio_loop
+        answer: Any = asyncio.run_coroutine_threadsafe(question(), loop)  # type: ignore[arg-type]
+        for _ in range(math.ceil(self.patience) + 1):
+            if wait([answer], timeout=1).done:
+                return answer.result()
+        answer.cancel()
+        raise TimeoutError
+
+    async def _census(self) -> tuple[dict[str, int], dict[str, int]]:
+        """Each worker's threads, and the memory limit of each that is paused and runs nothing."""
+        scheduler = self.client.scheduler
+        present = await scheduler.ncores()
+        if present.keys() <= (await scheduler.ncores_running()).keys():
+            return present, {}
+        workers = (await scheduler.identity(n_workers=-1))["workers"]
+        return present, {
+            address: worker["memory_limit"] or 0
+            for address, worker in workers.items()
+            if worker["status"] == "paused"
+            and not worker["metrics"].get("task_counts", {}).get("executing")
+        }
 
     def _check(self, workers: list[str]) -> None:
         if not workers:
@@ -63,16 +100,33 @@ class Workforce:
                     f"the driver has {code_fingerprint()}"
                 )
 
-    def _mind_the_wait(self) -> None:
+    def _mind_the_paused(self, limits: dict[str, int], step: float) -> None:
+        """A paused worker keeps the tasks that it was given, and once idle may never resume."""
+        self._paused = {worker: self._paused.get(worker, -step) + step for worker in limits}
+        stuck = {worker for worker, seconds in self._paused.items() if seconds > _STUCK_SECONDS}
+        for worker in sorted(stuck - self._stuck):
+            say(
+                f"warning: worker {worker} is paused, near its memory limit of "
+                f"{limits[worker] / 2**30:.2g} GiB, and gets no work until it resumes"
+            )
+        self._stuck = stuck
+
+    def _mind_the_wait(self, step: float) -> None:
         if self.threads:
-            self._last_staffed, self._noticed = time.monotonic(), False
-        waited = time.monotonic() - self._last_staffed
-        if waited > self.patience:
+            self._waited, self._noticed = 0.0, False
+            return
+        self._waited += step
+        if self._waited > self.patience and self._stuck:
+            raise StudyError(
+                f"the workers have been paused for want of memory for {self.patience:g} s. "
+                "Restart them with a higher memory limit; the same command resumes"
+            )
+        if self._waited > self.patience:
             kind = "worker with the driver's code" if self.refused else "worker"
             raise StudyError(
                 f"no {kind} arrived in {self.patience:g} s. Start some, or raise cluster.wait; "
                 "the same command resumes"
             )
-        if waited > _NOTICE_SECONDS and not self._noticed:
+        if self._waited > _NOTICE_SECONDS and not self._noticed:
             self._noticed = True
             say(f"Waiting for workers, for up to {self.patience:g} s (cluster.wait)")
