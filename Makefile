@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install fig3 frontier test lint test-lowest test-slurm bench pins
+.PHONY: install fig3 frontier test lint test-lowest test-kills test-slurm bench pins
 
 install: .venv/installed
 
@@ -32,6 +32,11 @@ test-lowest: install
 	$(BIN)/uv pip install --quiet --python .venv-lowest --resolution lowest-direct \
 		--extra slurm --extra s3 --extra parquet --extra dashboard -r pyproject.toml
 	.venv-lowest/bin/python -m tests.smoke
+
+# Kills drivers and workers at seeded random moments, and compares each store with an undisturbed one.
+KILLS ?= 300
+test-kills: install
+	$(BIN)/python -m tests.kills $(KILLS)
 
 test-slurm: install
 	cluster/with-test-slurm.sh $(BIN)/pytest -m slurm -q tests/runtime/test_slurm.py

@@ -66,6 +66,10 @@ def same(value: Any) -> Any:
     return value
 
 
+def listed(*values: Any) -> list[Any]:
+    return list(values)
+
+
 def as_task(value: Any) -> Task:
     return value if isinstance(value, Task) else Task(same, (value,))
 

@@ -124,7 +124,7 @@ def _few_routes() -> dict[str, list[str]]:
 
 
 class _PlainNanny(Nanny):
-    """Its worker has no dashboard, which `LocalCluster` adds whenever it is told where to listen."""
+    """Its worker has no dashboard, which `LocalCluster` adds if it is told where to listen."""
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options | {"dashboard": False})
@@ -150,7 +150,9 @@ def _local_defaults(workers: int, given: dict[str, Any]) -> dict[str, Any]:
 @contextmanager
 def _quiet_dask() -> Iterator[None]:
     """The runner reports what goes wrong in its own words, once."""
-    loggers = [logging.getLogger(name) for name in ("distributed", "dask_jobqueue", "bokeh", "tornado")]
+    loggers = [
+        logging.getLogger(name) for name in ("distributed", "dask_jobqueue", "bokeh", "tornado")
+    ]
     levels = [logger.level for logger in loggers]
     for logger in loggers:
         logger.setLevel(logging.CRITICAL)

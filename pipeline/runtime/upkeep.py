@@ -17,7 +17,7 @@ _LOOK_SECONDS = 0.5
 
 @contextmanager
 def replacing_workers(cluster: SpecCluster) -> Iterator[None]:
-    """Dask restarts a worker that dies, but not one that retires or that the scheduler dismisses."""
+    """Dask restarts a worker that dies, but not one that retires or is dismissed."""
     wanted = True
 
     async def keep() -> None:

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 from dask import task_spec
-from numba.core import event
 from threadpoolctl import ThreadpoolController
 
 from pipeline.fingerprint import source_digest
+from pipeline.runtime.clock import compile_seconds, time_compiling
 from pipeline.tasks import Call
 
 
@@ -46,37 +46,13 @@ def sealed(key: Any, call: Call, dependencies: Sequence[Any]) -> task_spec.Task:
     return task_spec.Task(key, operator.call, unsealed, *map(task_spec.TaskRef, dependencies))
 
 
-def working_clock() -> float:
-    """In a task, seconds on a clock that stands still while this thread compiles."""
-    return time.perf_counter() - _compiling.seconds
-
-
 def _work(fingerprint: str, call: Call, *dependencies: Timed) -> Timed:
     with _process.one_thread_each():
         if fingerprint != code_fingerprint():
             raise WrongCodeError(f"this worker has {code_fingerprint()}")
-        start, compiled = time.perf_counter(), _compiling.seconds
+        start, compiled = time.perf_counter(), compile_seconds()
         value = call.run([dependency.value for dependency in dependencies])
-        return Timed(value, time.perf_counter() - start, _compiling.seconds - compiled)
-
-
-class _Compiling(threading.local):
-    seconds = since = 0.0
-    depth = 0
-
-
-class _CompileTimer(event.Listener):  # type: ignore[misc]
-    """numba tells every listener of every thread's events, so one serves the process."""
-
-    def on_start(self, _: object) -> None:
-        _compiling.depth += 1
-        if _compiling.depth == 1:
-            _compiling.since = time.perf_counter()
-
-    def on_end(self, _: object) -> None:
-        if _compiling.depth == 1:
-            _compiling.seconds += time.perf_counter() - _compiling.since
-        _compiling.depth = max(_compiling.depth - 1, 0)
+        return Timed(value, time.perf_counter() - start, compile_seconds() - compiled)
 
 
 class _Process:
@@ -92,7 +68,7 @@ class _Process:
         with self._lock:
             if not self._pools:
                 code_fingerprint()
-                event.register("numba:compiler_lock", _CompileTimer())
+                time_compiling()
                 pools = ThreadpoolController()
                 self._pools = {api: pools.select(user_api=api) for api in ("blas", "openmp")}
             if not self._running:
@@ -109,4 +85,4 @@ class _Process:
                     self._limits.close()
 
 
-_compiling, _process = _Compiling(), _Process()
+_process = _Process()

@@ -4,7 +4,8 @@ Sites share nothing, so none waits for another. A site works in rounds, and plan
 the store alone. Resuming, adding seeds for precision and redoing lost tasks are all just that.
 """
 
-from collections import defaultdict
+import math
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -15,19 +16,23 @@ from numpy.typing import NDArray
 
 from pipeline.errors import WorkerKilledError
 from pipeline.inference.checks import Floats
+from pipeline.models.state import State
 from pipeline.policies.interface import PolicyError, describe
 from pipeline.results.marks import seeds_wanted
 from pipeline.results.schema import DONE
 from pipeline.results.writer import Writer
-from pipeline.simulation.batch import Results, run_batch
+from pipeline.simulation.batch import Results
+from pipeline.simulation.preparation import Kept
+from pipeline.study.pace import Pace, Part, run_within
 from pipeline.study.setup import Arm, Place, Setup
 from pipeline.study.spec import Trial
-from pipeline.tasks import Task
+from pipeline.tasks import Task, listed
 
-_TESTS_A_TASK = 2_000_000  # About 0.3 s of trials.
+_SECONDS_A_TEST = 1.5e-7  # A guess at a trial's cost, for the tasks that go before any is measured.
 _CRASHES_FORGIVEN = 1
 
 Seeds = NDArray[np.int64]
+Key = tuple[str, int | None]  # Of a kept variable: its name and T.
 
 
 @dataclass
@@ -37,6 +42,7 @@ class Tally:
     trials: int = 0
     failures: dict[Trial, str] = field(default_factory=dict)  # The first in each failed cell.
     failed_trials: int = 0
+    pace: Pace = field(default_factory=Pace)
 
 
 class Rounds:
@@ -45,8 +51,8 @@ class Rounds:
         self.study, self.arms, self.folds = setup.study, setup.arms, setup.folds[place[0]]
         self.imprecise: dict[Arm, float] = {}
         self._failed: dict[Arm, set[int]] = defaultdict(set)
-        self._crashes: dict[tuple[Arm, int], int] = defaultdict(int)
-        self._unkeepable: set[tuple[str, int | None]] = set()
+        self._crashes: Counter[tuple[Arm, int]] = Counter()
+        self._unkeepable: set[Key] = set()
 
     def __str__(self) -> str:
         return f"p0={self.place[0]:g}, B={self.place[1]:g}"
@@ -55,14 +61,30 @@ class Rounds:
         """The trials left to run if no cell stops early for precision."""
         return sum(map(len, self._missing(None).values()))
 
+    def spent_shares(self, label: str) -> dict[Arm, float]:
+        """What this policy's finished trials spent on average, of what budget and caps allow."""
+        allowed = 0.0
+        for problem in (fold.scored.problem for fold in self.folds):
+            budget = problem.budget_for(self.place[1])
+            room = State.start(problem, budget, 1).room
+            allowed += budget if room is None else min(budget, float(room.sum()))
+        status, spent = (self.writer.read(name, self.place) for name in ("status", "spent"))
+        cells = {arm: self._cell(arm) for arm in self.arms if arm.label == label}
+        done = {arm: spent[cell][status[cell] == DONE] for arm, cell in cells.items()}
+        return {arm: each.mean() / allowed for arm, each in done.items() if each.size and allowed}
+
+    def _cell(self, arm: Arm) -> tuple[int, int]:
+        axes = self.writer.axes
+        return axes["policy"].index(arm.label), axes["T"].index(arm.stages)
+
     def _missing(self, precision: float | None) -> dict[Arm, Seeds]:
         """The seeds that each arm needs in the coming round."""
-        axes, status = self.writer.axes, self.writer.read("status", self.place)
+        status = self.writer.read("status", self.place)
         metric = "loss" if self.study.replay else "risk"
         values = self.writer.read(metric, self.place) if precision else None
         missing = {}
         for arm in self.arms:
-            cell = axes["policy"].index(arm.label), axes["T"].index(arm.stages)
+            cell = self._cell(arm)
             done = status[cell] == DONE
             wanted = self.study.seeds if values is None else self._wanted(arm, done, values[cell])
             seeds = np.flatnonzero(~done[:wanted])
@@ -88,7 +110,7 @@ class Rounds:
         missing = self._missing(self.study.precision)
         preparation, policies = self.setup.prepared(self.place, self._stored)
         lacking = {
-            key: kept.task
+            key: kept
             for key, kept in preparation.kept.items()
             if not kept.stored and key not in self._unkeepable
         }
@@ -103,48 +125,78 @@ class Rounds:
     def _tasks(
         self,
         missing: dict[Arm, Seeds],
-        lacking: dict[tuple[str, int | None], Task],
+        lacking: dict[Key, Kept],
         source: Any,
         policies: dict[Arm, list[Task]],
     ) -> Iterator[Task]:
-        for (name, stages), task in lacking.items():
-            task.name = ("keep", *self.place, stages or 0, name)
-            task.on_result = partial(self._keep, name, stages)
-            task.on_error = partial(self._not_kept, name, stages)
-            yield task
+        yield from self._keeping(lacking)
         groups: dict[Any, list[Arm]] = defaultdict(list)
         for arm, seeds in missing.items():
             # Arms with a shortcut in common go together, to share their draws and their passes.
             shortcut = getattr(arm.policy, "shortcut", None)
             groups[(shortcut, seeds.tobytes()) if shortcut else arm].append(arm)
         for group in groups.values():
-            size, seeds = self.study.batch or self._batch_size(group), missing[group[0]]
-            width = len(group) if self.study.batch is None else min(size, len(group))
-            pieces = -(-len(seeds) // max(size // width, 1))
+            width = min(self.study.batch or len(group), len(group))
             for start in range(0, len(group), width):
                 arms = group[start : start + width]
                 ready = [policy for arm in arms for policy in policies[arm]]
-                for piece in map(np.ndarray.tolist, np.array_split(seeds, pieces)):
-                    batch = self.setup.batch(self.place, arms, piece)
-                    yield Task(
-                        run_batch,
-                        (batch, source, *ready),
-                        ("trials", *self.place, arms[0].stages, arms[0].label, piece[0]),
-                        on_result=partial(self._record, arms, piece),
-                        on_error=partial(self._fail, arms, piece),
-                    )
+                yield from self._trials(arms, missing[group[0]], (source, *ready))
 
-    def _batch_size(self, group: Sequence[Arm]) -> int:
-        quick = len(group) > 1 and self.folds[0].scored.follows_model
-        tests = sum(fold.scored.problem.n + 500 for fold in self.folds)  # 500 for the overhead.
-        return max(int(_TESTS_A_TASK * (20 if quick else 1) / tests), 1)
+    def _keeping(self, lacking: dict[Key, Kept]) -> Iterator[Task]:
+        """One task fetches all that a policy keeps from the same steps."""
+        together: dict[Any, dict[Key, Task]] = defaultdict(dict)
+        for key, kept in lacking.items():
+            task = kept.task
+            together[kept.owner, frozenset(task.detached()[1])][key] = task
+        for tasks in together.values():
+            name, stages = next(iter(tasks))
+            yield Task(
+                listed,
+                tuple(tasks.values()),
+                ("keep", *self.place, stages or 0, name),
+                on_result=partial(self._keep, list(tasks)),
+                on_error=partial(self._not_kept, list(tasks)),
+            )
 
-    def _keep(self, name: str, stages: int | None, value: Any) -> None:
-        self.writer.add(self.place, stages, **{name: value})
+    def _keep(self, keys: Sequence[Key], values: Sequence[Any]) -> None:
+        for (name, stages), value in zip(keys, values, strict=True):
+            self.writer.add(self.place, stages, **{name: value})
 
-    def _not_kept(self, name: str, stages: int | None, error: BaseException) -> None:
+    def _not_kept(self, keys: Sequence[Key], error: BaseException) -> None:
         if isinstance(error, PolicyError):  # The trials that wait for it report the error.
-            self._unkeepable.add((name, stages))
+            self._unkeepable.update(keys)
+
+    def _trials(self, arms: list[Arm], seeds: Seeds, inputs: tuple[Any, ...]) -> Iterator[Task]:
+        """Each task is sized as it is asked for, by what has been measured until then."""
+        while len(seeds):
+            size = math.ceil(len(seeds) / math.ceil(len(seeds) / self._seeds_a_task(arms)))
+            piece, seeds = seeds[:size].tolist(), seeds[size:]
+            batch = self.setup.batch(self.place, arms, piece)
+            yield Task(
+                run_within,
+                (None if self.study.batch else self.tally.pace.limit, batch, *inputs),
+                ("trials", *self.place, arms[0].stages, arms[0].label, piece[0]),
+                on_result=partial(self._receive, arms),
+                on_error=partial(self._fail, arms, piece),
+                sequel=partial(self._left_over, arms, piece, inputs),
+            )
+
+    def _seeds_a_task(self, arms: Sequence[Arm]) -> int:
+        if self.study.batch:
+            return self.study.batch // len(arms)
+        quick = len(arms) > 1 and self.folds[0].scored.follows_model
+        tests = sum(fold.scored.problem.n + 500 for fold in self.folds)  # 500 for the overhead.
+        return self.tally.pace.seeds_a_task(arms, _SECONDS_A_TEST * tests / (20 if quick else 1))
+
+    def _left_over(
+        self, arms: list[Arm], seeds: list[int], inputs: tuple[Any, ...], parts: list[Part]
+    ) -> Iterator[Task]:
+        return self._trials(arms, np.array(seeds[sum(len(part.seeds) for part in parts) :]), inputs)
+
+    def _receive(self, arms: Sequence[Arm], parts: list[Part]) -> None:
+        self.tally.pace.learn(arms, parts)
+        for part in parts:
+            self._record(arms, part.seeds, part.results)
 
     def _record(self, arms: Sequence[Arm], seeds: Sequence[int], results: Results) -> None:
         cells, tally = [(arm.label, arm.stages) for arm in arms], self.tally
@@ -162,9 +214,10 @@ class Rounds:
         """A policy that raises or keeps killing workers has failed. All else is tried again."""
         message = describe(error)
         if isinstance(error, WorkerKilledError):
-            message = "its batch killed every worker that ran it"
-            self._crashes[arms[0], seeds[0]] += 1
-        if isinstance(error, PolicyError) or self._crashes[arms[0], seeds[0]] > _CRASHES_FORGIVEN:
+            message = "its batch killed every worker that ran it, by a crash or for want of memory"
+            self._crashes.update((arms[0], seed) for seed in seeds)  # Batches are cut anew.
+            seeds = [seed for seed in seeds if self._crashes[arms[0], seed] > _CRASHES_FORGIVEN]
+        if seeds and isinstance(error, PolicyError | WorkerKilledError):
             nothing = np.full((len(arms), len(seeds), len(Results.names)), np.nan)
             errors = {(row, i): message for row in range(len(arms)) for i in range(len(seeds))}
             self._record(arms, seeds, Results(nothing, errors))

@@ -18,6 +18,7 @@ from pipeline.simulation.trial import Outcome
 from pipeline.study import compatibility
 from pipeline.study.progress import progress
 from pipeline.study.rounds import Rounds, Tally
+from pipeline.study.saving import in_background
 from pipeline.study.setup import set_up
 from pipeline.study.spec import Study, Trial
 from pipeline.tasks import evaluate
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _CELLS_LISTED = 12
+_MUCH_UNSPENT = 0.1
 
 
 def run_study(study: Study, client: "Client | None" = None) -> Tally:
@@ -52,6 +54,7 @@ def run_study(study: Study, client: "Client | None" = None) -> Tally:
             say(f"Nothing is missing from {location}")
             if not untouched:
                 compatibility.finish(writer, trials=0)
+        _report_unspent(study, sites)
     _report_imprecision(study, sites)
     return tally
 
@@ -74,12 +77,15 @@ def _compute(
         with (
             nullcontext(client) if client else connect(study.cluster) as connected,
             progress(total, bool(study.precision)) as show,
+            in_background(writer.flush) as save,
         ):
-            dispatcher = Dispatcher(connected, sites, writer.flush, study.cluster.wait)
+            dispatcher = Dispatcher(connected, sites, save, study.cluster.wait)
 
             def heartbeat() -> None:
                 check_signals()
                 show(tally.trials)
+                tally.pace.threads = dispatcher.workforce.threads
+                tally.pace.undone = total - tally.trials
 
             began = time.monotonic()
             dispatcher.run(heartbeat)
@@ -150,6 +156,22 @@ def _report_imprecision(study: Study, sites: list[Rounds]) -> None:
             f"warning: {len(lines)} cells fell short of precision={study.precision:g} at "
             f"seeds={study.seeds}. Their standard errors, relative to the mean:\n{_listing(lines)}"
         )
+
+
+def _report_unspent(study: Study, sites: list[Rounds]) -> None:
+    """A user's policy that leaves budget over is compared with others that spend all of it."""
+    for label in (policy.label for policy in study.policies if "code" in policy.settings):
+        lines = [
+            f"  {site}, T={arm.stages}: {1 - share:.0%}"
+            for site in sites
+            for arm, share in site.spent_shares(label).items()
+            if round(1 - share, 6) > _MUCH_UNSPENT
+        ]
+        if lines:
+            say(
+                f"warning: policy {label} left much of its budget unspent. Its last stage may "
+                f"spend all of state.budget_left. The shares left over:\n{_listing(lines)}"
+            )
 
 
 def _listing(lines: list[str]) -> str:

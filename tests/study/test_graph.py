@@ -23,10 +23,8 @@ def test_the_scheduler_holds_the_beta_recursion(graph):
     assert needs("candidate", 2) == {()}
     assert needs("candidate", 3) == {(("choice", 2),)}
     assert needs("refinement", 3) == {(*[("candidate", 3)] * 11, ("choice", 2))}
-    assert needs("choice", 3) == {
-        (*[("candidate", 3)] * 11, ("choice", 2), *[("refinement", 3)] * 4)
-    }
-    assert needs("trials", 3) == {(("choice", 3),), (("program", 3),)}
+    assert needs("choice", 3) == {(*[("candidate", 3)] * 11, *[("refinement", 3)] * 4)}
+    assert needs("trials", 3) == {(("choice", 2), ("choice", 3)), (("program", 3),)}
 
 
 def test_sites_share_nothing_and_each_solves_its_program_once(graph):
@@ -45,4 +43,4 @@ def test_the_scheduler_holds_a_bounded_number_of_tasks(
 
     monkeypatch.setattr(dispatch.Dispatcher, "_collect", count_and_collect)
     assert_same_bits(sweep(*LONG, "batch=2"), undisturbed_long)  # Over a thousand tasks.
-    assert 50 < max(held) < 350
+    assert 30 < max(held) < 350

@@ -45,7 +45,8 @@ def test_only_what_is_missing_is_computed(sweep, submitted):
     sweep()
     submitted.clear()
     sweep("seeds=8", "policies=[olfc]")
-    assert [name[:4] for name in submitted] == [("trials", 2, "olfc", 6)] * 2
+    assert {name[:3] for name in submitted} == {("trials", 2, "olfc")}
+    assert min(name[3] for name in submitted) == 6
     submitted.clear()
     sweep("T=[2,3]", "B=[2]")
     assert {name[1] for name in submitted} == {3}

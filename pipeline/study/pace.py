@@ -1,0 +1,72 @@
+"""How many trials go in a task: enough to spare the driver, and few enough to lose to a kill."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+from pipeline.runtime.clock import working_clock
+from pipeline.simulation.batch import Batch, Results, run_batch
+
+# A task costs the driver about 2 ms, so its length must grow with the threads that it feeds.
+_SECONDS_A_THREAD = 0.005
+_SHORTEST, _LONGEST = 0.5, 5.0
+_OVERRUN = 1.5  # A task hands back what it has after this multiple of its intended length.
+_LEAST_SHARE = 0.25  # Of that length, to which tasks shrink so that all threads end together.
+_GROWTH = 16
+
+
+class Part(NamedTuple):
+    seeds: Sequence[int]
+    results: Results
+    seconds: float
+
+
+def run_within(
+    seconds: float | None,
+    batch: Batch,
+    *arguments: Any,
+    clock: Callable[[], float] = working_clock,
+) -> list[Part]:
+    """`run_batch` on as many of the first seeds as fit in the time, and on one at the least."""
+    parts: list[Part] = []
+    start = clock()
+    done, size = 0, len(batch.seeds) if seconds is None else 1
+    while size > 0 and (seeds := batch.seeds[done : done + size]):
+        began = clock()
+        results = run_batch(replace(batch, seeds=seeds), *arguments)
+        parts.append(Part(seeds, results, max(clock() - began, 1e-6)))
+        done += len(seeds)
+        if seconds is not None:
+            fitting = (start + seconds - clock()) * len(seeds) / parts[-1].seconds
+            size = min(int(fitting), _GROWTH * done)
+    return parts
+
+
+@dataclass
+class Pace:
+    """What a run has measured of its trials' cost, and knows of its cluster."""
+
+    threads: int = 1
+    undone: float = float("inf")  # Trials.
+    _costs: dict[Hashable, float] = field(default_factory=dict)  # Seconds a trial, by arm.
+
+    @property
+    def seconds(self) -> float:
+        """How long a task should take."""
+        return min(max(_SECONDS_A_THREAD * self.threads, _SHORTEST), _LONGEST)
+
+    @property
+    def limit(self) -> float:
+        return _OVERRUN * self.seconds
+
+    def learn(self, arms: Sequence[Hashable], parts: Sequence[Part]) -> None:
+        steady = parts[1:] or parts  # The first may have paid for imports and caches.
+        trials = len(arms) * sum(len(part.seeds) for part in steady)
+        self._costs |= dict.fromkeys(arms, sum(part.seconds for part in steady) / trials)
+
+    def seeds_a_task(self, arms: Sequence[Hashable], guess: float) -> int:
+        """`guess` is a trial's seconds until they are measured. If it is low, `limit` steps in."""
+        trials = self.seconds * len(arms) / sum(self._costs.get(arm, guess) for arm in arms)
+        least = _LEAST_SHARE * trials if all(arm in self._costs for arm in arms) else 1
+        fair = self.undone / (2 * max(self.threads, 1))
+        return max(int(min(trials, max(fair, least)) / len(arms)), 1)
