@@ -27,7 +27,7 @@ from pipeline.config.validate import study_of
 from pipeline.runtime import dispatch
 from pipeline.runtime.cluster import connect
 from pipeline.runtime.spec import ClusterSpec
-from pipeline.simulation.batch import Batch, run_batch
+from pipeline.simulation.batch import run_batch
 from pipeline.study import saving
 from pipeline.study.setup import set_up
 from pipeline.tasks import evaluate
@@ -118,9 +118,9 @@ def attempt(study, store, security, moments):
 
 def warm_up(overrides):
     setup = set_up(study_of(compose_config(overrides, []), overrides, [], {}))
-    p0, per_test = place = setup.places[0]
+    place = setup.places[0]
     for arm, policies in setup.prepared(place)[1].items():
-        run_batch(Batch(per_test, [arm.stages], 0, [0]), setup.folds[p0], *map(evaluate, policies))
+        run_batch(setup.batch(place, [arm], [0]), setup.folds[place[0]], *map(evaluate, policies))
 
 
 def main(wanted, seed, folder):

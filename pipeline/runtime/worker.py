@@ -2,6 +2,7 @@
 
 import operator
 import pickle
+import sys
 import threading
 import time
 from collections.abc import Iterator, Sequence
@@ -17,6 +18,9 @@ from threadpoolctl import ThreadpoolController
 from pipeline.fingerprint import source_digest
 from pipeline.runtime.clock import compile_seconds, time_compiling
 from pipeline.tasks import Call
+
+# A thread that waits for the GIL wakes every switch interval, and hundreds then do little else.
+_SWITCH_SECONDS_A_TASK = 1e-4
 
 
 class WrongCodeError(RuntimeError):
@@ -73,7 +77,10 @@ class _Process:
                 self._pools = {api: pools.select(user_api=api) for api in ("blas", "openmp")}
             if not self._running:
                 self._limits.enter_context(self._pools["blas"].limit(limits=1))
+                self._limits.callback(sys.setswitchinterval, sys.getswitchinterval())
             self._running += 1
+            if self._running * _SWITCH_SECONDS_A_TASK > sys.getswitchinterval():
+                sys.setswitchinterval(2 * sys.getswitchinterval())
         try:
             numba.set_num_threads(1)
             with self._pools["openmp"].limit(limits=1):

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 from contextlib import suppress
 
 import psutil
@@ -66,3 +67,22 @@ def test_a_killed_worker_costs_only_time_and_readers_are_welcome(
     assert driver.returncode == 0
     assert "olfc-3" in output
     assert_same_bits(load(store), undisturbed_long)
+
+
+def test_a_driver_suspended_until_its_workers_count_as_dead_carries_on(store, monkeypatch):
+    # Dask's five minutes, cut to the least that it allows, which is five seconds.
+    monkeypatch.setenv("DASK_DISTRIBUTED__SCHEDULER__WORKER_TTL", "1s")
+    study = "policies=[na]", "model.n=4", "B=1", "seeds=1500", "batch=1", "figures=[]"
+    with start_sweep(
+        *study, f"store={store.name}", "cluster.workers=1", cwd=store.parent
+    ) as driver:
+        wait_until(lambda: finished_trials(store) or driver.poll() is not None)
+        os.killpg(driver.pid, signal.SIGSTOP)
+        time.sleep(7)
+        os.kill(driver.pid, signal.SIGCONT)  # It wakes before its worker does.
+        time.sleep(1.5)
+        os.killpg(driver.pid, signal.SIGCONT)
+        _, errors = driver.communicate(timeout=200)
+    assert driver.returncode == 0, errors
+    assert "Traceback" not in errors
+    assert finished_trials(store) == 1500

@@ -1,0 +1,89 @@
+import threading
+import time
+
+import numpy as np
+import pytest
+
+from pipeline.simulation.batch import Batch
+from pipeline.study import pace, rounds, saving
+from pipeline.study.pace import Pace, Part, run_within
+from tests.support import assert_same_bits, wait_until
+
+
+@pytest.mark.parametrize("cost", [1e-4, 0.01, 0.3, 5])
+def test_a_task_stops_at_its_limit_whatever_a_trial_costs(monkeypatch, cost):
+    ran = []
+    monkeypatch.setattr(pace, "run_batch", lambda batch: ran.extend(batch.seeds))
+    batch = Batch(1, [1], 0, list(range(100_000)))
+    parts = run_within(1.0, batch, clock=lambda: cost * len(ran))
+    assert [seed for part in parts for seed in part.seeds] == ran == list(range(len(ran)))
+    assert len(ran) == pytest.approx(max(1 / cost, 1), abs=1)
+    assert len(parts) < 7
+
+
+def test_size_follows_measured_cost_and_width():
+    def size(threads, undone):
+        measured = Pace(threads, undone)
+        measured.learn(["arm"], [Part([0], None, 9.0), Part([1, 2], None, 0.02)])
+        return measured.seeds_a_task(["arm"], guess=1e-6)
+
+    assert [size(threads, 1e9) for threads in (2, 400, 1000, 10_000)] == [50, 200, 500, 500]
+    assert [size(1000, undone) for undone in (400_000, 1000)] == [200, 125]
+    assert Pace(1000, 20_000).seeds_a_task(["arm"], guess=1e-6) == 10
+
+
+class Slow:
+    def allocate(self, state):
+        time.sleep(0.25)
+        return state.rng.dirichlet(np.ones(state.n)) * state.budget_left
+
+
+def test_a_slow_policy_returns_trials_from_the_first_second(sweep, monkeypatch, tmp_path):
+    arrivals, receive = [], rounds.Rounds._receive
+
+    def noted(self, arms, parts):
+        arrivals.append([seed for part in parts for seed in part.seeds])
+        receive(self, arms, parts)
+
+    monkeypatch.setattr(rounds.Rounds, "_receive", noted)
+    study = "policies=[]", "model.n=4", "B=1", "T=1", "seeds=24"
+    ds = sweep(*study, policies={"slow": Slow()})
+    assert max(map(len, arrivals)) <= 3
+    assert sorted(seed for seeds in arrivals for seed in seeds) == list(range(24))
+    whole = *study, "batch=12", f"store='{tmp_path}/whole.zarr'"
+    assert_same_bits(ds, sweep(*whole, policies={"slow": Slow()}))
+
+
+def test_a_slow_write_holds_nothing_up_and_its_error_is_raised():
+    released = threading.Event()
+
+    def flush():
+        assert released.wait(60)
+        raise OSError("disk full")
+
+    def run():
+        with saving.in_background(flush) as save:
+            save()
+            save()
+            released.set()
+            wait_until(save, 60)
+
+    with pytest.raises(OSError, match="disk full"):
+        run()
+
+
+class Spender:
+    def __init__(self, share):
+        self.share = share
+
+    def allocate(self, state):
+        units = np.full(state.n, self.share * state.budget_left / state.n)
+        return np.minimum(units, state.room)
+
+
+def test_unspent_budget_is_warned_of_unless_caps_force_it(sweep, capsys):
+    study = "policies=[na]", "model.n=4", "B=[1,10]", "T=1", "max_units=2"
+    sweep(*study, policies={"thrifty": Spender(0.25), "lavish": Spender(1)})
+    (warning,) = capsys.readouterr().err.split("warning: ")[1:]
+    assert warning.startswith("policy thrifty left much of its budget unspent")
+    assert warning.splitlines()[1:] == ["  p0=0.1, B=1, T=1: 75%"]
