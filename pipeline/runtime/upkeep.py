@@ -67,6 +67,7 @@ def minding_refusals(job_class: Any) -> type:
         async def close(self) -> None:
             record.standing.discard(id(self))
             await super().close()
+            await ProcessInterface.close(self)  # Dask insists on this, and dask-jobqueue omits it.
 
     return Job
 
