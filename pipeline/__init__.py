@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from pipeline.campaign.conducting.conductor import conduct as conduct
     from pipeline.campaign.pilot import fit as fit
     from pipeline.campaign.plans import Plan as Plan
     from pipeline.campaign.steps import decide as decide
@@ -45,6 +46,7 @@ _HOMES = {
     "size": "campaign.steps",
     "next_stage": "campaign.steps",
     "decide": "campaign.steps",
+    "conduct": "campaign.conducting.conductor",
 }
 __all__ = list(_HOMES)
 

@@ -1,18 +1,26 @@
-"""Plan and run a real experiment: `python -m pipeline.plan fit|size|next|decide`."""
+"""Plan and run a real experiment: `python -m pipeline.plan fit|size|next|decide|run`."""
 
 import argparse
 import io
+import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pipeline
+from pipeline import fields
 from pipeline.campaign.printing import frame_table
 from pipeline.errors import InputError
 from pipeline.terminal import exit_status, prepare, say
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
+
+    from pipeline.campaign.experiment import Experiment
+    from pipeline.runtime.spec import ClusterSpec
 
 _SINGLE, _PAIRS = ("above", "below"), ("scale", "between", "outside")
 
@@ -26,15 +34,7 @@ def _fit(arguments: argparse.Namespace) -> None:
     fitted = pipeline.fit(arguments.pilot, arguments.labels, arguments.miss_cost, **keys)
     print(fitted.as_yaml())
     if arguments.plot:
-        from matplotlib.figure import Figure
-
-        figure = Figure(layout="constrained")
-        fitted.plot(figure.subplots())
-        try:
-            figure.savefig(arguments.plot, dpi=150)
-        except (OSError, ValueError) as error:
-            raise InputError(f"--plot {arguments.plot} cannot be written: {error}") from None
-        say(f"Figure: {arguments.plot}")
+        _save_figure(arguments.plot, fitted.plot)
 
 
 def _size(arguments: argparse.Namespace) -> None:
@@ -62,14 +62,83 @@ def _next(arguments: argparse.Namespace) -> None:
 
 
 def _decide(arguments: argparse.Namespace) -> None:
+    from pipeline.campaign.experiment import Experiment
+
     plan = pipeline.Plan.read(arguments.plan)
-    frame = pipeline.decide(plan, *arguments.readings, fdr=arguments.fdr)
+    fdr = fields.optional(fields.fraction, "fdr", arguments.fdr)
+    experiment = Experiment.of(plan, arguments.readings, fields.MOST_STAGES, may_be_empty=False)
+    _conclude(experiment, fdr, arguments.plot)
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    from pipeline.campaign.conducting.conductor import carry_out
+    from pipeline.campaign.conducting.progress import comparison
+    from pipeline.usercode.loading import find
+
+    plan = pipeline.Plan.read(arguments.plan)
+    fdr = fields.optional(fields.fraction, "fdr", arguments.fdr)
+    calling, cluster = plan.calling.but(**vars(arguments)), _cluster(arguments)
+    with _stdout_to_stderr():
+        measure = find("--measure", arguments.measure, [Path(arguments.plan).absolute().parent])
+        experiment = carry_out(plan, measure, arguments.journal, calling, cluster)
+    say(comparison(experiment))
+    _conclude(experiment, fdr, arguments.plot)
+
+
+def _cluster(arguments: argparse.Namespace) -> "ClusterSpec | None":
+    if not arguments.overrides:
+        return None
+    for override in arguments.overrides:
+        if not override.lstrip("+~").startswith(("cluster=", "cluster.")):
+            raise InputError(
+                f"{override} is not a cluster's setting, such as cluster=slurm; the experiment's "
+                "keys go in the plan"
+            )
+    from pipeline.config.cluster import cluster_spec
+    from pipeline.config.compose import compose_config, user_folders
+
+    config = compose_config(arguments.overrides, user_folders(arguments.config_dir))
+    return cluster_spec(config.get("cluster"))
+
+
+@contextmanager
+def _stdout_to_stderr() -> Iterator[None]:
+    """What the user's code prints, here or in a local worker, would spoil the table of verdicts."""
+    sys.stdout.flush()
+    kept = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(kept, 1)
+        os.close(kept)
+
+
+def _conclude(experiment: "Experiment", fdr: float | None, plot: str | None) -> None:
+    frame = experiment.verdicts(fdr)
     _print_csv(frame)
-    called = getattr(plan.approach, "question", "alternatives")
+    called = getattr(experiment.plan.approach, "question", "alternatives")
     say(
         f"{frame['decision'].sum():,} of {len(frame):,} items called {called}. Expected false "
         f"alarms: {frame.attrs['false_alarms']:.1f}; expected misses: {frame.attrs['misses']:.1f}"
     )
+    if plot:
+        from pipeline.campaign.chart import draw_verdicts
+
+        _save_figure(plot, lambda axes: draw_verdicts(axes, experiment, frame))
+
+
+def _save_figure(path: str, draw: Callable[["Axes"], object]) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(layout="constrained")
+    draw(figure.subplots())
+    try:
+        figure.savefig(path, dpi=150)
+    except (OSError, ValueError) as error:
+        raise InputError(f"--plot {path} cannot be written: {error}") from None
+    say(f"Figure: {path}")
 
 
 def _print_csv(frame: "pd.DataFrame") -> None:
@@ -126,12 +195,35 @@ def main(argv: Sequence[str] | None = None) -> int:
     following.add_argument("readings", nargs="*", help=readings)
     decide = command(_decide, "decide", "print each item's probability and verdict")
     decide.add_argument("readings", nargs="+", help=readings)
-    decide.add_argument("--fdr", help="give the longest list within this false discovery rate")
+    run = command(_run, "run", "measure by calling your function, stage by stage, and decide")
+    run.add_argument(
+        "overrides", nargs="*", metavar="cluster=NAME", help="and cluster.KEY=VALUE, as in a study"
+    )
+    run.add_argument(
+        "--measure",
+        required=True,
+        metavar="FILE.FUNCTION",
+        help="takes (item, units, rng), and returns one value a unit",
+    )
+    run.add_argument(
+        "--journal",
+        default="readings.csv",
+        metavar="FILE",
+        help="gets each reading, and is resumed from (default: readings.csv)",
+    )
+    run.add_argument("--concurrency", metavar="N", help="calls at once (default: one a core)")
+    run.add_argument("--retries", metavar="N", help="further tries of a failed call (default: 3)")
+    run.add_argument("--timeout", metavar="SECONDS", help="for one call (default: none)")
+    run.add_argument("--config-dir", metavar="DIR", help="with cluster/NAME.yaml (default: ./conf)")
+    for sub in (decide, run):
+        sub.add_argument("--fdr", help="give the longest list within this false discovery rate")
+        sub.add_argument("--plot", metavar="FILE", help="draw each item's estimate and units")
     arguments, more = parser.parse_known_args(argv)
-    if more and (any(word.startswith("-") for word in more) or "readings" not in arguments):
+    words = getattr(arguments, "readings", getattr(arguments, "overrides", None))
+    if more and (any(word.startswith("-") for word in more) or words is None):
         parser.error(f"unrecognized arguments: {' '.join(more)}")
-    if more:  # argparse takes no files after an option.
-        arguments.readings += more
+    if words is not None:  # argparse takes no more of them after an option.
+        words += more
     return exit_status(lambda: arguments.function(arguments))
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 from pipeline import fields
 from pipeline.campaign.approach import Approach
+from pipeline.campaign.conducting.settings import Calling
 from pipeline.campaign.plan_file import read_plan
 from pipeline.campaign.settings import Common
 from pipeline.errors import InputError
@@ -46,6 +47,9 @@ class Plan:
         fdr: measure for the longest list within this false discovery rate, and give that list.
         pilot: `readings` of replicates, and their `labels`, which two groups need.
         columns, where, missing: how to read the tables.
+        seed, concurrency, retries, timeout, units_per_call: how `conduct` calls its function: the
+            root of each `rng`, the calls at once, the further tries of one that fails, the seconds
+            that one may take, and the most units to ask of one.
 
     Raises:
         ValueError: naming the field, or the file and row, that is wrong.
@@ -73,11 +77,17 @@ class Plan:
         columns: Mapping[str, Any] | None = None,
         where: Mapping[str, Any] | None = None,
         missing: Any = None,
+        seed: int | None = None,
+        concurrency: int | None = None,
+        retries: int | None = None,
+        timeout: float | None = None,
+        units_per_call: int | None = None,
     ) -> None:
         given = dict(locals())
         self.budget = fields.optional(fields.number, "budget", budget, 0)
         self.stages = fields.optional(fields.whole, "stages", stages, 1, fields.MOST_STAGES)
         self.keys = TableKeys.checked(columns, where, missing)
+        self.calling = Calling().but(**{key: given[key] for key in vars(Calling())})
         whole = fields.flag("whole_units", whole_units)
         limits = Limits(
             whole,

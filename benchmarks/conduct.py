@@ -1,0 +1,133 @@
+"""Running an experiment: how busy its slots are, what a call costs, and the permutation example."""
+
+import runpy
+import shutil
+import time
+from collections.abc import Iterator
+from itertools import product
+from math import comb
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from benchmarks.timing import Measure, command, seconds, two_workers
+from pipeline import Plan, conduct, decide
+
+EXAMPLE = Path(__file__).parents[1] / "examples" / "permutations"
+SLOTS, UNIT_SECONDS = 64, 0.2
+ALPHA, PERMUTATIONS, SEEDS = 0.01, 9999, 5
+
+
+def _plan(items: int, budget: int, stages: int, **more: int) -> Plan:
+    names = [str(number) for number in range(items)]
+    return Plan(items=names, kind="binary", above=0.5, budget=budget, stages=stages, **more)
+
+
+def slots(folder: Path) -> Iterator[Measure]:
+    """From a stage's first call to its last, by the function's own clock."""
+    log, journal = folder / "calls.log", folder / "slots.csv"
+
+    def measure(item: str, units: int, rng: np.random.Generator) -> np.ndarray:
+        start = time.time()
+        time.sleep(UNIT_SECONDS * units)
+        with log.open("a") as file:
+            file.write(f"{start},{time.time()},{units}\n")
+        return rng.random(units) < (int(item) + 0.5) / 200
+
+    conduct(_plan(200, 4000, 3), measure, journal, concurrency=SLOTS)
+    calls = pd.read_csv(log, names=["start", "end", "units"]).sort_values("start")
+    ends = pd.read_csv(journal).groupby("stage")["units"].sum().cumsum()
+    for stage, own in calls.groupby(np.searchsorted(ends, calls["units"].cumsum()) + 1):
+        units, span = own["units"].sum(), own["end"].max() - own["start"].min()
+        busy = 100 * UNIT_SECONDS * units / (SLOTS * span)
+        detail = f"{units:,} units in {len(own):,} calls"
+        yield Measure(f"run, 64 slots busy, stage {stage}", busy, "%", 85, None, detail, True)
+
+
+def quick_calls(folder: Path) -> Iterator[Measure]:
+    """A whole run on a started cluster, with its planning and deciding, for each call."""
+    with two_workers() as client:
+
+        def run(calls: int) -> float:
+            plan, journal = _plan(500, calls, 1, units_per_call=1), folder / f"quick{calls}.csv"
+            return seconds(
+                lambda: conduct(plan, lambda _, n, rng: rng.random(n) < 0.4, journal, client)
+            )
+
+        run(1000)
+        yield Measure("run, a call that takes no time", run(20_000) / 20, "ms", 1)
+
+
+def exact_p_values(levels: np.ndarray) -> np.ndarray:
+    """Over every split into two equal groups, by pairing subsets of each half of the samples."""
+    half = levels.shape[1] // 2
+    members = np.array(list(product((0.0, 1.0), repeat=half)))
+    by_size = [members[members.sum(1) == size] for size in range(half + 1)]
+    counts = []
+    for row in levels - levels.mean(1, keepdims=True):
+        edge = abs(row[:half].sum()) - 1e-12
+        pairs = zip(by_size, reversed(by_size), strict=True)
+        below = (
+            np.searchsorted(np.sort(left @ row[:half]), -edge - right @ row[half:]).sum()
+            for left, right in pairs
+        )
+        counts.append(2 * sum(below))  # Each split's mirror is as far above.
+    return np.array(counts) / comb(2 * half, half)
+
+
+def permutations(folder: Path) -> Iterator[Measure]:
+    folder = Path(shutil.copytree(EXAMPLE, folder / "permutations", ignore=_outputs))
+    genes = runpy.run_path(str(folder / "genes.py"))
+    pd.DataFrame({"item": list(genes["NAMES"])}).to_csv(folder / "genes.csv", index=False)
+    levels, group = genes["LEVELS"], genes["GROUP"]
+    exact = exact_p_values(levels)
+    truth = exact < ALPHA
+    # SciPy's p-value is (k + 1) / 10,000.
+    called = stats.binom.cdf(round(ALPHA * (PERMUTATIONS + 1)) - 2, PERMUTATIONS, exact)
+    expected = float(np.where(truth, 1 - called, called).sum())
+
+    wrong, times, spent, text = [], [], 0, (folder / "plan.yaml").read_text()
+    for seed in range(SEEDS):
+        (folder / "plan.yaml").write_text(f"{text}seed: {seed}\n")
+        flags = "--measure", "genes.measure", "--journal", f"{seed}.csv"
+        times.append(command(folder, "plan", "run", "plan.yaml", *flags)[0])
+        verdicts = decide(Plan.read(folder / "plan.yaml"), folder / f"{seed}.csv")
+        wrong.append(int((verdicts["decision"] != truth).sum()))
+        spent = max(spent, verdicts["units"].sum())
+    detail = f"{wrong} by seed, among {truth.sum()} below {ALPHA}; must: 9,999 each, expected"
+    yield Measure(
+        "permutations, wrong decisions", np.mean(wrong), "", round(expected, 2), None, detail
+    )
+    yield Measure("permutations, share of 9,999 each", spent / PERMUTATIONS / len(exact), "", 0.1)
+    yield Measure("permutations, the whole command", float(np.median(times)), "s")
+
+    def statistic(treated: np.ndarray, controls: np.ndarray, axis: int) -> np.ndarray:
+        return np.abs(treated.mean(axis) - controls.mean(axis))
+
+    options = {
+        "n_resamples": PERMUTATIONS,
+        "alternative": "greater",
+        "random_state": np.random.default_rng(0),
+    }
+    samples = levels[:, :group], levels[:, group:]
+    for name, tests in (
+        ("a call a gene", [(pair, {}) for pair in zip(*samples, strict=True)]),
+        ("all genes at once", [(samples, {"axis": 1, "batch": 100})]),
+    ):
+        start = time.perf_counter()
+        found = [
+            stats.permutation_test(x, statistic, **options, **more).pvalue for x, more in tests
+        ]
+        took, errors = time.perf_counter() - start, ((np.ravel(found) < ALPHA) != truth).sum()
+        yield Measure(f"scipy.stats.permutation_test, {name}", took, "s", detail=f"{errors} wrong")
+
+
+def _outputs(_: str, names: list[str]) -> set[str]:
+    return set(names) - {"genes.py", "plan.yaml"}
+
+
+def conducting(folder: Path) -> Iterator[Measure]:
+    for part in (slots, quick_calls, permutations):
+        yield from part(folder)

@@ -1,0 +1,1 @@
+"""Running an experiment whose measurement is a function."""

@@ -1,0 +1,49 @@
+"""A stage's units as calls, and each call's random numbers.
+
+Neither may depend on the workers or on timing, or the verdicts would.
+"""
+
+import hashlib
+import zlib
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+_LEAST_CALLS = 640  # Ten for each of 64 slots, so that few stand idle at a stage's end.
+
+
+class Call(NamedTuple):
+    """`units` readings of an item, from the `first` that it has in this stage."""
+
+    item: str
+    stage: int
+    first: int
+    units: int
+
+    def rng(self, seed: int) -> np.random.Generator:
+        name = f"{seed} {self.stage} {self.first} {self.item}".encode(errors="surrogatepass")
+        return np.random.default_rng(int.from_bytes(hashlib.sha256(name).digest()))
+
+
+class StagePlan(NamedTuple):
+    """`budget` is the whole experiment's, as it was when this stage was planned."""
+
+    stage: int
+    budget: int
+    units: Mapping[str, int]
+    units_per_call: int
+
+    @classmethod
+    def of(cls, stage: int, budget: int, units: Mapping[str, int], most: int | None) -> "StagePlan":
+        return cls(stage, budget, units, most or max(sum(units.values()) // _LEAST_CALLS, 1))
+
+    def calls(self) -> list[Call]:
+        """Longest first, and otherwise scattered, so that a run of failures is not one item's."""
+        most = self.units_per_call
+        calls = [
+            Call(item, self.stage, first, min(most, units - first))
+            for item, units in self.units.items()
+            for first in range(0, units, most)
+        ]
+        return sorted(calls, key=lambda call: (-call.units, zlib.crc32(repr(call).encode())))

@@ -1,0 +1,166 @@
+"""One stage's calls: batched while they are quick, retried when they fail, and all journalled."""
+
+import heapq
+import math
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from itertools import takewhile
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pipeline.campaign.conducting.calling import BATCH_SECONDS, Answer, Batch, Terms
+from pipeline.campaign.conducting.calls import Call
+from pipeline.campaign.conducting.journal import Journal
+from pipeline.campaign.conducting.outage import OutageWatch
+from pipeline.campaign.conducting.settings import wait_after
+from pipeline.errors import InputError, StudyError
+from pipeline.inference.checks import Floats
+from pipeline.terminal import say
+
+if TYPE_CHECKING:
+    from pipeline.runtime.slots import Slots
+
+_LARGEST_BATCH = 64
+_TICK_SECONDS = 0.1
+_GRACE_SECONDS = 5.0
+
+
+class Stage:
+    """Makes the `wanted` calls. `check` raises InputError for readings of the wrong kind."""
+
+    def __init__(
+        self,
+        wanted: Sequence[Call],
+        watch: OutageWatch,
+        slots: "Slots",
+        journal: Journal,
+        terms: Terms,
+        retries: int,
+        check: Callable[[Floats], None],
+    ) -> None:
+        self._watch, self._slots, self._journal = watch, slots, journal
+        self._terms, self._retries, self._check = terms, retries, check
+        self._fresh = deque(wanted)
+        self._due: list[tuple[float, Call]] = []  # A heap, by when each may be tried again.
+        self._alone: list[Call] = []  # From a batch that killed its worker.
+        self._failures: Counter[Call] = Counter()
+        self._lost: list[Call] = []
+        self._last_loss = ""
+        self._is_outage = False
+        self._batch_size = 1
+
+    def run(self, heartbeat: Callable[[], None]) -> None:
+        """`heartbeat` is called often, and may raise to stop. Raises StudyError for an outage."""
+        try:
+            while self._is_unfinished() and not self._is_outage:
+                heartbeat()
+                self._slots.watch()
+                self._slots.start(self._batches())
+                self._receive()
+        except (KeyboardInterrupt, StudyError):
+            with suppress(StudyError):  # The first fault is the one to report.
+                self._drain()
+            raise
+        if self._is_outage or self._watch.ended_badly:
+            self._drain()
+            raise StudyError(f"most calls are failing. The last was {self._last_loss}")
+        # Only now, so that the calls that an outage took are made again on resuming.
+        self._journal.append([(call, None) for call in self._lost])
+        if self._lost:
+            count = f"{len(self._lost):,} call{'s' * (len(self._lost) > 1)}"
+            say(f"warning: gave up on {count}. The last was {self._last_loss}")
+
+    def _is_unfinished(self) -> bool:
+        return bool(self._fresh or self._due or self._alone or self._slots.busy)
+
+    def _drain(self) -> None:
+        """Calls in flight are paid for, so those that end soon are kept."""
+        deadline = time.monotonic() + _GRACE_SECONDS
+        while self._slots.busy and time.monotonic() < deadline:
+            self._receive()
+
+    def _batches(self) -> list[Batch]:
+        batches = (self._next_calls() for _ in range(self._slots.free))
+        return [Batch(self._terms, calls) for calls in takewhile(bool, batches)]
+
+    def _next_calls(self) -> list[Call]:
+        if self._alone:
+            return [self._alone.pop()]
+        calls: list[Call] = []
+        while self._due and self._due[0][0] <= time.monotonic() and len(calls) < self._batch_size:
+            calls.append(heapq.heappop(self._due)[1])
+        if calls or self._watch.paused:
+            return calls
+        size = min(self._batch_size, math.ceil(len(self._fresh) / self._slots.total))
+        return [self._fresh.popleft() for _ in range(size)]
+
+    def _receive(self) -> None:
+        seconds = _TICK_SECONDS
+        if self._due and self._slots.free:
+            seconds = min(max(self._due[0][0] - time.monotonic(), 0.001), seconds)
+        outcomes: list[tuple[Call, Floats | str]] = []
+        for batch, answer in self._slots.ended(seconds):
+            outcomes += self._outcomes(batch.calls, answer)
+        outcomes = self._checked(outcomes)
+        self._journal.append([(c, each) for c, each in outcomes if not isinstance(each, str)])
+        for call, outcome in outcomes:
+            if isinstance(outcome, str):
+                self._failed(call, outcome)
+            else:
+                self._watch.succeeded(call)
+
+    def _outcomes(
+        self, calls: list[Call], answer: Answer | BaseException
+    ) -> list[tuple[Call, Floats | str]]:
+        if isinstance(answer, BaseException):
+            self._batch_size = 1
+            if len(calls) == 1:
+                return [(calls[0], f"{type(answer).__name__}: {answer}")]
+            self._alone.extend(calls)  # To find which of them it was.
+            return []
+        made = len(answer.outcomes)
+        for call in reversed(calls[made:]):
+            if self._failures[call]:
+                heapq.heappush(self._due, (0.0, call))
+            else:
+                self._fresh.appendleft(call)
+        # It grows gradually, and not on failures, which tell nothing of the time a reading takes.
+        fitting = int(0.8 * BATCH_SECONDS * made / max(answer.seconds, 1e-9))
+        worked = not all(isinstance(outcome, str) for outcome in answer.outcomes)
+        most = max(self._batch_size, 2 * made * worked)
+        self._batch_size = max(min(fitting, most, _LARGEST_BATCH), 1)
+        return list(zip(calls, answer.outcomes, strict=False))
+
+    def _checked(
+        self, outcomes: list[tuple[Call, Floats | str]]
+    ) -> list[tuple[Call, Floats | str]]:
+        """All at once, and one by one only if some are wrong."""
+        arrays = [each for _, each in outcomes if not isinstance(each, str)]
+        if not arrays or not self._fault(np.concatenate(arrays)):
+            return outcomes
+        return [
+            (call, each if isinstance(each, str) else self._fault(each) or each)
+            for call, each in outcomes
+        ]
+
+    def _fault(self, values: Floats) -> str | None:
+        try:
+            self._check(values)
+        except InputError as error:
+            return f"measure returned a wrong value: {error}"
+        return None
+
+    def _failed(self, call: Call, cause: str) -> None:
+        self._watch.failed(call)
+        self._failures[call] += 1
+        failures = self._failures[call]
+        if failures <= self._retries:
+            heapq.heappush(self._due, (time.monotonic() + wait_after(failures), call))
+            return
+        self._lost.append(call)
+        times = f"{failures} times" if failures > 1 else "once"
+        self._last_loss = f"measure({call.item!r:.80}, {call.units}, rng), tried {times}:\n{cause}"
+        self._is_outage |= self._watch.lost(call)
