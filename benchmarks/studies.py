@@ -78,7 +78,7 @@ def busy_slots(folder: Path, threads: int, trials: int) -> tuple[float, str]:
             policies = {"sleeper": sleeper.Sleeper()}
             run(*study, f"seeds={seeds}", "overwrite=true", client=client, policies=policies)
 
-        sweep(1)  # The worker imports and compiles.
+        sweep(threads)  # The worker imports, compiles and starts its threads.
         worker, own = sum(client.run(time.process_time).values()), time.process_time()
         took = seconds(lambda: sweep(trials))
         worker, own = (

@@ -40,7 +40,7 @@ STUDIES = (
 )
 # A task that sees eight workers die is taken for their killer, and its trials fail.
 MOST_WORKER_KILLS_A_DRIVER = 6
-HUNG_SECONDS = 120
+LONGEST_GAP, HUNG_SECONDS = 1.5, 120
 
 
 def forked(function, *arguments):
@@ -136,7 +136,7 @@ def main(wanted, seed, folder):
             if last:
                 return
 
-    undisturbed = {}
+    undisturbed, began = {}, time.monotonic()
     for number, study in enumerate(cycle(STUDIES), 1):
         if study not in undisturbed:
             warm_up(study)
@@ -144,13 +144,14 @@ def main(wanted, seed, folder):
             assert attempt(study, reference, security, [])
             undisturbed[study] = reference, time.monotonic() - start
         (reference, seconds), store = undisturbed[study], folder / f"{number}.zarr"
-        while not attempt(study, store, security, moments(seconds / 3)):
+        while not attempt(study, store, security, moments(min(seconds / 3, LONGEST_GAP))):
             pass
         check = forked(compare, store, reference)  # Reading starts threads, which fork badly.
         check.join()
         assert check.exitcode == 0, f"study {number} differs from its undisturbed twin"
-        so_far = f"{kills['drivers']} drivers and {kills['workers']} workers killed so far"
-        print(f"Study {number} has the same bits as an undisturbed one; {so_far}", flush=True)
+        so_far = f"{kills['drivers']} drivers and {kills['workers']} workers killed"
+        took = time.monotonic() - began
+        print(f"Study {number} equals an undisturbed one; {so_far} in {took:.0f} s", flush=True)
         if kills.total() == wanted:
             return
 

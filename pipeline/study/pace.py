@@ -8,10 +8,10 @@ from pipeline.runtime.clock import working_clock
 from pipeline.simulation.batch import Batch, Results, run_batch
 
 # A task costs the driver about 2 ms, so its length must grow with the threads that it feeds.
-_SECONDS_A_THREAD = 0.005
-_SHORTEST, _LONGEST = 0.5, 5.0
+_SECONDS_A_THREAD = 0.008
+_SHORTEST, _LONGEST = 0.5, 8.0
 _OVERRUN = 1.5  # A task hands back what it has after this multiple of its intended length.
-_LEAST_SHARE = 0.25  # Of that length, to which tasks shrink so that all threads end together.
+_LEAST_SHARE = 0.5  # Of that length, to which tasks shrink so that all threads end together.
 _GROWTH = 16
 
 
@@ -62,11 +62,13 @@ class Pace:
     def learn(self, arms: Sequence[Hashable], parts: Sequence[Part]) -> None:
         steady = parts[1:] or parts  # The first may have paid for imports and caches.
         trials = len(arms) * sum(len(part.seeds) for part in steady)
-        self._costs |= dict.fromkeys(arms, sum(part.seconds for part in steady) / trials)
+        cost = sum(part.seconds for part in steady) / trials
+        for arm in arms:  # A geometric mean forgets within a few tasks even a wild measurement.
+            self._costs[arm] = (cost * self._costs.get(arm, cost)) ** 0.5
 
     def seeds_a_task(self, arms: Sequence[Hashable], guess: float) -> int:
         """`guess` is a trial's seconds until they are measured. If it is low, `limit` steps in."""
         trials = self.seconds * len(arms) / sum(self._costs.get(arm, guess) for arm in arms)
         least = _LEAST_SHARE * trials if all(arm in self._costs for arm in arms) else 1
-        fair = self.undone / (2 * max(self.threads, 1))
+        fair = self.undone / max(self.threads, 1)
         return max(int(min(trials, max(fair, least)) / len(arms)), 1)

@@ -1,0 +1,77 @@
+import operator
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from pipeline.runtime.dispatch import Dispatcher
+from pipeline.runtime.worker import sealed
+from pipeline.tasks import Call, Task
+
+
+class Rounds:
+    """A job that gives these rounds, and counts what had returned when each was asked for."""
+
+    def __init__(self, *rounds):
+        self.rounds, self.results, self.seen = list(rounds), [], []
+
+    def next_round(self):
+        self.seen.append(len(self.results))
+        return iter(self.rounds.pop(0)(self.results.append)) if self.rounds else None
+
+
+def dispatch(client, job):
+    Dispatcher(client, [job], lambda: None, 60).run(lambda: None)
+
+
+def test_a_chain_longer_than_a_message_runs_in_order(client):
+    def chain(note):
+        task = 0
+        for i in range(300):
+            task = Task(operator.add, (task, 1), ("link", i), on_result=note)
+            yield task
+
+    job = Rounds(chain)
+    dispatch(client, job)
+    assert sorted(job.results) == list(range(1, 301))
+
+
+def test_sequels_finish_before_the_next_round(client):
+    def countdown(note, value=3):
+        if value:
+            sequel = lambda left: countdown(note, left)  # noqa: E731
+            yield Task(operator.sub, (value, 1), ("step",), on_result=note, sequel=sequel)
+
+    job = Rounds(countdown, countdown)
+    dispatch(client, job)
+    assert (job.results, job.seen) == ([2, 1, 0] * 2, [0, 3, 6])
+
+
+def test_a_task_that_always_fails_ends_the_run(client):
+    shared = Task(operator.truediv, (1, 0), ("shared",), large=True)
+    job = Rounds(*[lambda note: [Task(abs, (shared,), ("user",), on_result=note)]] * 9)
+    with pytest.raises(RuntimeError, match="keep failing with ZeroDivisionError"):
+        dispatch(client, job)
+
+
+TOGETHER = threading.Barrier(200)
+
+
+def blas_threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+def meet():
+    return blas_threads() if TOGETHER.wait(60) == 0 else None
+
+
+def test_overlapping_tasks_have_one_thread_each_and_leave_the_process_as_it_was():
+    node, interval = sealed("key", Call(meet, ()), []), sys.getswitchinterval()
+    with threadpool_limits(2), ThreadPoolExecutor(TOGETHER.parties) as pool:
+        before = blas_threads()
+        values = pool.map(lambda _: node().value, range(TOGETHER.parties))
+        assert all(1 in threads for threads in values if threads is not None)
+        assert blas_threads() == before
+    assert sys.getswitchinterval() == pytest.approx(interval, abs=2e-6)
