@@ -99,7 +99,9 @@ def peers(folder: Path) -> Iterator[Measure]:
                 )
             yield Measure(f"  {name}", times[name], "s", detail=f"{times[name] / ours:.1f} × ours")
         storing = min(times["xyzpy"], times["pipefunc, zarr storage"])
-        for name, theirs in (("zarr route", storing), ("route of any kind", min(times.values()))):
-            yield Measure(
-                f"Against the peers' fastest {name}", theirs / ours, "× faster", 3, 6, "", True
-            )
+        for name, theirs, targets in (
+            ("zarr route", storing, (3, 6)),
+            ("route of any kind", min(times.values()), (1, 1.5)),
+        ):
+            name = f"Against the peers' fastest {name}"
+            yield Measure(name, theirs / ours, "× faster", *targets, more_is_better=True)

@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 from benchmarks import sleeper
@@ -17,13 +18,21 @@ from pipeline.runtime.spec import ClusterSpec
 OLFC_3 = ("policies=[olfc]", "p0=0.1", "B=10", "T=3")
 
 
+def floor() -> float:
+    rng = np.random.default_rng(0)
+    return statistics.median(seconds(lambda: rng.standard_normal(40_000)) for _ in range(1000))
+
+
 def fig3(folder: Path) -> Iterator[Measure]:
+    before = floor()
     took, peak = command(folder, "sweep", "+experiment=fig3", "cluster.workers=2", cold=True)
     store = folder / "results" / "fig3.zarr"
     facts = json.loads(load(store).attrs["provenance"])[-1]
     yield Measure(
         "fig3, cold, everything included", took, "s", 240, 60, f"{facts['trials']:,} trials"
     )
+    unit = (before + floor()) / 2
+    yield Measure("The same", took / unit, "× floor", 150_000, 75_000, f"of {1e3 * unit:.2f} ms")
     yield Measure("fig3, largest process", peak, "GiB", 1)
     available = facts["threads"] * facts["cluster_seconds"]
     share = 100 * (facts["busy_seconds"] - facts["compile_seconds"]) / available
@@ -46,7 +55,7 @@ def start_up(folder: Path) -> Iterator[Measure]:
         times = [command(folder, "sweep", argument, status=status)[0] for _ in range(5)]
         yield Measure(name, statistics.median(times), "s", 1.5, 0.5)
     took, _ = command(folder, "sweep", "cluster.workers=2", cold=True)
-    yield Measure("The default study, cold", took, "s", 60)
+    yield Measure("The default study, cold", took, "s", 10, 5)
 
 
 def scaling(folder: Path) -> Iterator[Measure]:

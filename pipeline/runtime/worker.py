@@ -64,27 +64,26 @@ class _Process:
 
     def __init__(self) -> None:
         self._lock, self._running, self._limits = threading.Lock(), 0, ExitStack()
-        self._pools: dict[str, Any] = {}
+        self._pools: Any = None
 
     @contextmanager
     def one_thread_each(self) -> Iterator[None]:
-        """BLAS has one limit a process, held while any task runs. The others have one a thread."""
+        """Some limits hold for the whole process, so only the last task to end lifts them."""
         with self._lock:
-            if not self._pools:
+            if self._pools is None:
                 code_fingerprint()
                 time_compiling()
-                pools = ThreadpoolController()
-                self._pools = {api: pools.select(user_api=api) for api in ("blas", "openmp")}
+                self._pools = ThreadpoolController()
             if not self._running:
-                self._limits.enter_context(self._pools["blas"].limit(limits=1))
+                self._limits.enter_context(self._pools.limit(limits=1))
                 self._limits.callback(sys.setswitchinterval, sys.getswitchinterval())
             self._running += 1
             if self._running * _SWITCH_SECONDS_A_TASK > sys.getswitchinterval():
                 sys.setswitchinterval(2 * sys.getswitchinterval())
         try:
             numba.set_num_threads(1)
-            with self._pools["openmp"].limit(limits=1):
-                yield
+            self._pools.limit(limits=1)  # Other limits hold for one thread.
+            yield
         finally:
             with self._lock:
                 self._running -= 1

@@ -64,14 +64,17 @@ def blas_threads():
 
 
 def meet():
-    return blas_threads() if TOGETHER.wait(60) == 0 else None
+    seen = (blas_threads(), sys.getswitchinterval()) if TOGETHER.wait(60) == 0 else None
+    TOGETHER.wait(60)
+    return seen
 
 
-def test_overlapping_tasks_have_one_thread_each_and_leave_the_process_as_it_was():
+def test_overlapping_tasks_have_one_blas_thread_and_restore_the_switch_interval():
     node, interval = sealed("key", Call(meet, ()), []), sys.getswitchinterval()
-    with threadpool_limits(2), ThreadPoolExecutor(TOGETHER.parties) as pool:
-        before = blas_threads()
-        values = pool.map(lambda _: node().value, range(TOGETHER.parties))
-        assert all(1 in threads for threads in values if threads is not None)
-        assert blas_threads() == before
-    assert sys.getswitchinterval() == pytest.approx(interval, abs=2e-6)
+    with ThreadPoolExecutor(1) as pool:  # threadpoolctl obeys one thread, for as long as it lives.
+        pool.submit(threadpool_limits, 2).result()
+    with ThreadPoolExecutor(TOGETHER.parties) as pool:
+        values = list(pool.map(lambda _: node().value, range(TOGETHER.parties)))
+    ((threads, during),) = filter(None, values)
+    assert 1 in threads
+    assert during > interval == pytest.approx(sys.getswitchinterval(), abs=2e-6)

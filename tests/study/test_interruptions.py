@@ -1,6 +1,7 @@
 """Real processes, really killed."""
 
 import os
+import shutil
 import signal
 import time
 from contextlib import suppress
@@ -9,7 +10,7 @@ import psutil
 import pytest
 
 from pipeline import load, summarize
-from tests.support import LONG, assert_same_bits, finished_trials, start_sweep, wait_until
+from tests.support import LONG, ROOT, assert_same_bits, finished_trials, start_sweep, wait_until
 
 
 def alive(processes):
@@ -72,10 +73,10 @@ def test_a_killed_worker_costs_only_time_and_readers_are_welcome(
 def test_a_driver_suspended_until_its_workers_count_as_dead_carries_on(store, monkeypatch):
     # Dask's five minutes, cut to the least that it allows, which is five seconds.
     monkeypatch.setenv("DASK_DISTRIBUTED__SCHEDULER__WORKER_TTL", "1s")
-    study = "policies=[na]", "model.n=4", "B=1", "seeds=1500", "batch=1", "figures=[]"
-    with start_sweep(
-        *study, f"store={store.name}", "cluster.workers=1", cwd=store.parent
-    ) as driver:
+    shutil.copy(ROOT / "benchmarks" / "sleeper.py", store.parent)
+    study = "+policy.slow._target_=sleeper.Sleeper", "policies=[slow]", "model.n=4", "B=1", "T=1"
+    more = "seeds=25", "figures=[]", f"store={store.name}", "cluster.workers=1"
+    with start_sweep(*study, *more, cwd=store.parent) as driver:
         wait_until(lambda: finished_trials(store) or driver.poll() is not None)
         os.killpg(driver.pid, signal.SIGSTOP)
         time.sleep(7)
@@ -85,4 +86,4 @@ def test_a_driver_suspended_until_its_workers_count_as_dead_carries_on(store, mo
         _, errors = driver.communicate(timeout=200)
     assert driver.returncode == 0, errors
     assert "Traceback" not in errors
-    assert finished_trials(store) == 1500
+    assert finished_trials(store) == 25
