@@ -54,9 +54,14 @@ def connect(spec: ClusterSpec) -> Iterator[Client]:
             client = stack.enter_context(Client(cluster, set_as_default=False))
         else:
             client = stack.enter_context(_join(spec))
-        if find_spec("bokeh") and "dashboard" in client.scheduler_info().get("services", {}):
+        wanted = (spec.options.get("scheduler_kwargs") or {}).get("dashboard", True)
+        if wanted and find_spec("bokeh") and "dashboard" in _services(client):
             say(f"Dashboard: {client.dashboard_link}")
         yield client
+
+
+def _services(client: Client) -> Any:
+    return client.scheduler_info().get("services", {})
 
 
 def _join(spec: ClusterSpec) -> Client:

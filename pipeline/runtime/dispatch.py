@@ -61,6 +61,7 @@ class Dispatcher:
     ) -> None:
         """`save` is called every few seconds, and before a job plans another round."""
         self.client, self._save = client, save
+        self._loop: Any = client.loop
         self.workforce = Workforce(client, patience)
         self.busy_seconds = self.compile_seconds = 0.0
         self._token = uuid.uuid4().hex[:8]
@@ -165,7 +166,7 @@ class Dispatcher:
                 if task.large:
                     future.add_done_callback(partial(self._note, task))
                 else:
-                    self.client.loop.add_callback(self._fetch, task, future)
+                    self._loop.add_callback(self._fetch, task, future)
 
     async def _fetch(self, task: Task, future: Future[Timed]) -> None:
         """Runs on the client's loop, which joins fetches that coincide into one request."""
@@ -176,7 +177,7 @@ class Dispatcher:
 
     def _note(self, task: Task, future: Future[Timed]) -> None:
         if future.status in ("error", "cancelled"):
-            self.client.loop.add_callback(self._fetch, task, future)
+            self._loop.add_callback(self._fetch, task, future)
         else:
             self._returned.put((task, future, Timed(None, 0.0, 0.0)))
 

@@ -30,6 +30,7 @@ def replacing_workers(cluster: SpecCluster) -> Iterator[None]:
                     await cluster
             await asyncio.sleep(_LOOK_SECONDS)
 
+    assert cluster.loop is not None
     cluster.loop.add_callback(keep)
     try:
         yield

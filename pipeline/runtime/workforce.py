@@ -25,7 +25,7 @@ class Workforce:
         self.threads = 0
         self.refused: set[str] = set()
         self._checked: set[str] = set()
-        self._usable: list[str] = []
+        self.usable: dict[str, int] = {}  # Each one's threads.
         self._paused: dict[str, float] = {}  # For how long each has been paused, and idle.
         self._stuck: set[str] = set()
         self._reviewed, self._waited = monotonic(), 0.0
@@ -34,7 +34,7 @@ class Workforce:
     @property
     def allowed(self) -> list[str] | None:
         """The workers to keep tasks on, or None while there is no reason to."""
-        return self._usable if self.refused or self._stuck else None
+        return sorted(self.usable) if self.refused or self._stuck else None
 
     def review(self, suspicious: bool = False) -> bool:
         """Look at who is there now. Returns whether `allowed` has changed.
@@ -51,18 +51,18 @@ class Workforce:
                 self._check(sorted(set(present) - self._checked))
         except (OSError, RuntimeError, AttributeError) as error:
             raise StudyError(
-                f"lost the scheduler ({str(error) or 'no answer'}). Finished trials are stored; "
+                f"lost the scheduler ({str(error) or 'no answer'}). What had finished is stored; "
                 "run the same command again to resume"
             ) from None
         self._mind_the_paused(paused, step)
-        self._usable = sorted(set(present) - self.refused - self._stuck)
-        self.threads = sum(present[worker] for worker in self._usable)
+        self.usable = {w: present[w] for w in sorted(set(present) - self.refused - self._stuck)}
+        self.threads = sum(self.usable.values())
         self._mind_the_wait(step)
         return self.allowed != before
 
     def _ask(self, question: Callable[[], Awaitable[Any]]) -> Any:
         """Waits a second at a time, as one long timeout would run out during a suspension."""
-        loop = self.client.loop.asyncio_loop
+        loop = self.client.loop.asyncio_loop  # type: ignore[union-attr]
         answer: Any = asyncio.run_coroutine_threadsafe(question(), loop)  # type: ignore[arg-type]
         for _ in range(math.ceil(self.patience) + 1):
             if wait([answer], timeout=1).done:
@@ -72,7 +72,7 @@ class Workforce:
 
     async def _census(self) -> tuple[dict[str, int], dict[str, int]]:
         """Each worker's threads, and the memory limit of each that is paused and runs nothing."""
-        scheduler = self.client.scheduler
+        scheduler: Any = self.client.scheduler
         present = await scheduler.ncores()
         if present.keys() <= (await scheduler.ncores_running()).keys():
             return present, {}

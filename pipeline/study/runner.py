@@ -1,11 +1,9 @@
 """Running a study: admit it to its store, compute what is missing, and say how it went."""
 
 import shlex
-import signal
-import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -13,6 +11,7 @@ from pipeline.errors import InputError, StudyError
 from pipeline.results import schema
 from pipeline.results.location import Location
 from pipeline.results.writer import Writer, open_writer
+from pipeline.runtime.signals import deferred_signals
 from pipeline.simulation.batch import Batch, run_batch
 from pipeline.simulation.trial import Outcome
 from pipeline.study import compatibility
@@ -35,7 +34,7 @@ def run_study(study: Study, client: "Client | None" = None) -> Tally:
     """Bring the study's store up to date. Failed trials are in the tally, not raised."""
     setup, location, tally = set_up(study), Location(study.store), Tally()
     opening = open_writer(location, overwrite=study.overwrite is True)
-    with _deferred_signals() as check_signals, opening as writer:
+    with deferred_signals() as check_signals, opening as writer:
         mended = compatibility.admit(study, setup, writer)
         sites = [Rounds(setup, place, writer, tally) for place in setup.places]
         fits = schema.grown(writer.axes, compatibility.axes_of(study, setup)) == writer.axes
@@ -177,36 +176,6 @@ def _report_unspent(study: Study, sites: list[Rounds]) -> None:
 def _listing(lines: list[str]) -> str:
     more = [f"  and {len(lines) - _CELLS_LISTED} more"] if len(lines) > _CELLS_LISTED else []
     return "\n".join([*lines[:_CELLS_LISTED], *more])
-
-
-@contextmanager
-def _deferred_signals() -> Iterator[Callable[[], None]]:
-    """Hold Ctrl-C and SIGTERM until a safe moment, so that no write or job submission is cut short.
-
-    Gives the function that raises KeyboardInterrupt once one has come. A third acts at once.
-    """
-    received: list[int] = []
-
-    def check() -> None:
-        if received:
-            raise KeyboardInterrupt(received[0])
-
-    def note(number: int, frame: object) -> None:
-        received.append(number)
-        if len(received) > 2:
-            check()
-
-    in_main = threading.current_thread() is threading.main_thread()
-    previous = {n: signal.signal(n, note) for n in (signal.SIGINT, signal.SIGTERM) if in_main}
-    try:
-        yield check
-    except StudyError:
-        check()  # A signal to the whole process group is the likelier cause.
-        raise
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
-    check()
 
 
 def _trials(count: int) -> str:
