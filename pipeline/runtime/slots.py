@@ -1,4 +1,4 @@
-"""A set number of tasks at once, each handed back as soon as it ends.
+"""A set number of tasks at once, whose reports are handed back as soon as they are made.
 
 Where `dispatch` queues work ahead and repeats what is lost, this starts only what it is given.
 """
@@ -14,31 +14,44 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 from warnings import catch_warnings, filterwarnings
 
 from dask.system import CPU_COUNT
-from distributed import Client, Future, KilledWorker
+from distributed import Client, Future, KilledWorker, get_worker, secede
 
-from pipeline.errors import StudyError, WorkerKilledError
+from pipeline.errors import WorkerKilledError
 from pipeline.runtime.cluster import connect
 from pipeline.runtime.spec import ClusterSpec
-from pipeline.terminal import say
+from pipeline.runtime.workforce import Workforce
 
 _LOCAL = "distributed.LocalCluster"
 _REVIEW_SECONDS = 1.0
-_NOTICE_SECONDS = 10.0
+_REPORT_SECONDS = 0.1
+
+#: Takes what all tasks share, its own argument, and a function to send interim reports with. That
+#: one returns False once the driver is gone.
+Work = Callable[[bytes, Any, Callable[[Any], bool]], Any]
+
+
+class Report(NamedTuple):
+    """A task's last report is its result or its error. One that Dask restarts may repeat others."""
+
+    argument: Any
+    value: Any
+    is_last: bool
 
 
 @contextmanager
 def open_slots(
-    function: Callable[[bytes, Any], Any],
+    function: Work,
     shared: bytes,
     count: int | None,
     cluster: ClusterSpec | None = None,
     client: Client | None = None,
 ) -> Iterator["Slots"]:
-    """Slots for `function(shared, argument)`: `count` of them, or else one a worker thread."""
+    """Slots for `function`: `count` of them, or else one a worker thread."""
     spec = cluster or ClusterSpec(_LOCAL)
     with ExitStack() as stack:
         coming = 0
@@ -65,7 +78,7 @@ class Slots:
     def __init__(
         self,
         client: Client,
-        function: Callable[[bytes, Any], Any],
+        function: Work,
         shared: bytes,
         count: int | None,
         coming: int,
@@ -73,17 +86,19 @@ class Slots:
     ) -> None:
         self._client, self._function = client, function
         self._loop: Any = client.loop
-        self._count, self._coming, self._patience = count, coming, patience
-        self._token, self._serial = uuid.uuid4().hex[:8], 0
+        self._count, self._coming = count, coming
+        self._workforce = Workforce(client, patience)
+        self._topic, self._serial = f"call-{uuid.uuid4().hex[:8]}", 0
         self._threads: dict[str, int] = {}
         self._load: Counter[str] = Counter()
-        self._running: dict[Future[Any], tuple[Any, str]] = {}
-        self._ended: queue.SimpleQueue[tuple[Future[Any], Any]] = queue.SimpleQueue()
-        self._staffed, self._noticed = time.monotonic(), False
+        self._running: dict[str, tuple[Future[Any], Any, str]] = {}
+        self._news: queue.SimpleQueue[tuple[str, Any, bool]] = queue.SimpleQueue()
+        # Events cost a fraction of what fetching a result does.
+        client.subscribe_topic(self._topic, lambda event: self._news.put(pickle.loads(event[1])))
         self._review()
         with catch_warnings():
             filterwarnings("ignore", "Sending large graph")
-            self._shared = client.submit(bytes, shared, key=f"shared-{self._token}")
+            self._shared = client.submit(bytes, shared, key=f"shared-{self._topic}")
 
     @property
     def total(self) -> int:
@@ -111,27 +126,30 @@ class Slots:
         for worker, own in by_worker.items():
             first, self._serial = self._serial, self._serial + len(own)
             futures = self._client.map(
-                _unsealer(own_thread=self.total > self._capacity),
+                _unsealer(self._topic, own_thread=self.total > self._capacity),
                 [pickle.dumps((self._function, argument)) for argument in own],
                 [self._shared] * len(own),
-                key=[f"call-{self._token}-{number}" for number in range(first, self._serial)],
+                key=[f"{self._topic}-{number}" for number in range(first, self._serial)],
                 workers=[worker],
                 allow_other_workers=True,
             )
             for future, argument in zip(futures, own, strict=True):
-                self._running[future] = argument, worker
-                self._loop.add_callback(self._fetch, future)
+                self._running[str(future.key)] = future, argument, worker
+                future.add_done_callback(partial(self._loop.add_callback, self._fetch))
 
-    def ended(self, seconds: float) -> list[tuple[Any, Any]]:
-        """Arguments with their results or errors, after waiting this long at most for the first."""
+    def reports(self, seconds: float) -> list[Report]:
+        """All that have come, after waiting this long at most for the first."""
         found = []
         with suppress(queue.Empty):
-            future, result = self._ended.get(timeout=seconds)
+            key, value, is_last = self._news.get(timeout=seconds)
             while True:
-                argument, worker = self._running.pop(future)
-                self._load[worker] -= 1
-                found.append((argument, result))
-                future, result = self._ended.get_nowait()
+                if key in self._running:
+                    _, argument, worker = self._running[key]
+                    found.append(Report(argument, value, is_last))
+                    if is_last:
+                        del self._running[key]
+                        self._load[worker] -= 1
+                key, value, is_last = self._news.get_nowait()
         return found
 
     def watch(self) -> None:
@@ -140,45 +158,45 @@ class Slots:
             self._review()
 
     def close(self) -> None:
-        for future in (*self._running, self._shared):
+        for future in (*(future for future, _, _ in self._running.values()), self._shared):
             future.release()
+        with suppress(Exception):  # The scheduler may be gone.
+            self._client.unsubscribe_topic(self._topic)
 
     async def _fetch(self, future: Future[Any]) -> None:
+        """For a task that has ended without its last report, as one that fails does."""
+        await asyncio.sleep(_REPORT_SECONDS)
+        if future.key not in self._running:
+            return
         try:
             result = await future
         except KilledWorker:
             result = WorkerKilledError("the worker died each time that it was tried")
         except (Exception, CancelledError, asyncio.CancelledError) as error:
             result = error
-        self._ended.put((future, result))
+        self._news.put((str(future.key), result, True))
 
     def _review(self) -> None:
-        try:
-            self._threads = self._client.nthreads(callback_timeout=self._patience)
-        except (OSError, RuntimeError, AttributeError) as error:
-            raise StudyError(f"lost the scheduler ({str(error) or 'no answer'})") from None
-        self._reviewed = time.monotonic()
-        if self._threads:
-            self._staffed, self._noticed = self._reviewed, False
-        waited = self._reviewed - self._staffed
-        if waited > self._patience:
-            raise StudyError(
-                f"no worker arrived in {self._patience:g} s. Start some, or raise cluster.wait"
-            )
-        if waited > _NOTICE_SECONDS and not self._noticed:
-            self._noticed = True
-            say(f"Waiting for workers, for up to {self._patience:g} s (cluster.wait)")
+        self._workforce.review()
+        self._threads, self._reviewed = self._client.nthreads(), time.monotonic()
 
 
-def _unsealer(own_thread: bool) -> Callable[[bytes, bytes], Any]:
+def _unsealer(topic: str, own_thread: bool) -> Callable[[bytes, bytes], Any]:
     """Nested, so that it travels by value and the scheduler can do without this package."""
 
     def call(sealed: bytes, shared: bytes) -> Any:
+        worker = get_worker()
+        key = worker.get_current_task()
         if own_thread:  # Leaves the worker's thread free for the next.
-            from distributed import secede
-
             secede()
+
+        def report(value: Any, is_last: bool = False) -> bool:
+            worker.log_event(topic, pickle.dumps((key, value, is_last)))
+            return getattr(worker.state.tasks.get(key), "state", "cancelled") != "cancelled"
+
         function, argument = pickle.loads(sealed)
-        return function(shared, argument)
+        result = function(shared, argument, report)
+        report(result, is_last=True)
+        return result
 
     return call

@@ -26,8 +26,8 @@ from pipeline.usercode.shipping import Parcel, pack
 
 Measure = Callable[[str, int, np.random.Generator], Any]
 
-#: A batch starts no call after this long, which bounds the work that a crash can take with it.
-BATCH_SECONDS = 0.02
+#: Readings wait on a worker only until this much work has gathered. A crash takes no more with it.
+REPORT_SECONDS = 0.02
 _opening = threading.Lock()
 
 
@@ -44,12 +44,15 @@ class Terms(NamedTuple):
 
 
 class Batch(NamedTuple):
+    """Calls to make in turn. None starts after `seconds`."""
+
     terms: Terms
     calls: list[Call]
+    seconds: float
 
 
 class Answer(NamedTuple):
-    """For the batch's first calls, each one's readings or else what went wrong."""
+    """For the batch's calls so far, each one's readings or else what went wrong."""
 
     outcomes: list[Floats | str]
     seconds: float
@@ -82,15 +85,21 @@ class _ByName:
         return getattr(importlib.import_module(self.module), self.name)
 
 
-def run_batch(payload: bytes, batch: Batch) -> Answer:
+def run_batch(payload: bytes, batch: Batch, report: Callable[[Answer], bool]) -> Answer:
     with _opening:
         measure = _opened(payload, batch.terms)
-    start, outcomes = time.perf_counter(), []
+    start, reported, outcomes = time.perf_counter(), 0.0, []
     for call in batch.calls:
         outcomes.append(_in_time(measure, call, batch.terms))
-        if time.perf_counter() - start > BATCH_SECONDS:
+        seconds = time.perf_counter() - start
+        if call is batch.calls[-1] or seconds > batch.seconds:
             break
-    return Answer(outcomes, time.perf_counter() - start)
+        if seconds - reported > REPORT_SECONDS:
+            # A failure may be the start of an outage, which the driver must judge.
+            if isinstance(outcomes[-1], str) or not report(Answer(outcomes, seconds)):
+                break
+            reported = seconds
+    return Answer(outcomes, seconds)
 
 
 @lru_cache(maxsize=4)

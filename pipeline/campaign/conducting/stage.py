@@ -1,7 +1,6 @@
 """One stage's calls: batched while they are quick, retried when they fail, and all journalled."""
 
 import heapq
-import math
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
@@ -11,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pipeline.campaign.conducting.calling import BATCH_SECONDS, Answer, Batch, Terms
+from pipeline.campaign.conducting.calling import REPORT_SECONDS, Answer, Batch, Terms
 from pipeline.campaign.conducting.calls import Call
 from pipeline.campaign.conducting.journal import Journal
 from pipeline.campaign.conducting.outage import OutageWatch
@@ -21,9 +20,11 @@ from pipeline.inference.checks import Floats
 from pipeline.terminal import say
 
 if TYPE_CHECKING:
-    from pipeline.runtime.slots import Slots
+    from pipeline.runtime.slots import Report, Slots
 
-_LARGEST_BATCH = 64
+_FIRST_BATCH, _LARGEST_BATCH = 16, 64
+# Dask starts only a few hundred tasks a second, so beyond a few slots each task must last longer.
+_FEW_SLOTS, _SECONDS_A_SLOT, _LONGEST_BATCH = 8, 0.05, 3.0
 _TICK_SECONDS = 0.1
 _GRACE_SECONDS = 5.0
 
@@ -44,13 +45,15 @@ class Stage:
         self._watch, self._slots, self._journal = watch, slots, journal
         self._terms, self._retries, self._check = terms, retries, check
         self._fresh = deque(wanted)
+        self._untried_units = sum(call.units for call in wanted)  # Those in flight too.
         self._due: list[tuple[float, Call]] = []  # A heap, by when each may be tried again.
         self._alone: list[Call] = []  # From a batch that killed its worker.
         self._failures: Counter[Call] = Counter()
         self._lost: list[Call] = []
         self._last_loss = ""
         self._is_outage = False
-        self._batch_size = 1
+        self._batch_size = _FIRST_BATCH if slots.total > _FEW_SLOTS else 1
+        self._heard: dict[int, int] = {}  # How many outcomes each batch in flight has reported.
 
     def run(self, heartbeat: Callable[[], None]) -> None:
         """`heartbeat` is called often, and may raise to stop. Raises StudyError for an outage."""
@@ -82,9 +85,18 @@ class Stage:
         while self._slots.busy and time.monotonic() < deadline:
             self._receive()
 
+    @property
+    def _batch_seconds(self) -> float:
+        total = self._slots.total
+        return (
+            min(total * _SECONDS_A_SLOT, _LONGEST_BATCH) if total > _FEW_SLOTS else REPORT_SECONDS
+        )
+
     def _batches(self) -> list[Batch]:
         batches = (self._next_calls() for _ in range(self._slots.free))
-        return [Batch(self._terms, calls) for calls in takewhile(bool, batches)]
+        return [
+            Batch(self._terms, calls, self._batch_seconds) for calls in takewhile(bool, batches)
+        ]
 
     def _next_calls(self) -> list[Call]:
         if self._alone:
@@ -94,45 +106,60 @@ class Stage:
             calls.append(heapq.heappop(self._due)[1])
         if calls or self._watch.paused:
             return calls
-        size = min(self._batch_size, math.ceil(len(self._fresh) / self._slots.total))
-        return [self._fresh.popleft() for _ in range(size)]
+        # No more than one slot's share of what is left, so that all of them end together.
+        share = self._untried_units / self._slots.total
+        while self._fresh and len(calls) < self._batch_size:
+            share -= self._fresh[0].units
+            if calls and share < 0:
+                break
+            calls.append(self._fresh.popleft())
+        return calls
 
     def _receive(self) -> None:
         seconds = _TICK_SECONDS
         if self._due and self._slots.free:
             seconds = min(max(self._due[0][0] - time.monotonic(), 0.001), seconds)
         outcomes: list[tuple[Call, Floats | str]] = []
-        for batch, answer in self._slots.ended(seconds):
-            outcomes += self._outcomes(batch.calls, answer)
+        for report in self._slots.reports(seconds):
+            outcomes += self._news(report)
         outcomes = self._checked(outcomes)
         self._journal.append([(c, each) for c, each in outcomes if not isinstance(each, str)])
         for call, outcome in outcomes:
+            self._untried_units -= 0 if self._failures[call] else call.units
             if isinstance(outcome, str):
                 self._failed(call, outcome)
             else:
                 self._watch.succeeded(call)
 
-    def _outcomes(
-        self, calls: list[Call], answer: Answer | BaseException
-    ) -> list[tuple[Call, Floats | str]]:
+    def _news(self, report: "Report") -> list[tuple[Call, Floats | str]]:
+        calls, answer = report.argument.calls, report.value
+        heard = self._heard.pop(id(report.argument), 0)
         if isinstance(answer, BaseException):
             self._batch_size = 1
             if len(calls) == 1:
                 return [(calls[0], f"{type(answer).__name__}: {answer}")]
-            self._alone.extend(calls)  # To find which of them it was.
+            self._alone.extend(calls[heard:])  # To find which of them it was.
             return []
-        made = len(answer.outcomes)
-        for call in reversed(calls[made:]):
+        made = max(len(answer.outcomes), heard)
+        if report.is_last:
+            self._take_back(calls[made:])
+            self._fit_batches(answer)
+        else:
+            self._heard[id(report.argument)] = made
+        return list(zip(calls, answer.outcomes, strict=False))[heard:]
+
+    def _take_back(self, calls: list[Call]) -> None:
+        for call in reversed(calls):
             if self._failures[call]:
                 heapq.heappush(self._due, (0.0, call))
             else:
                 self._fresh.appendleft(call)
-        # It grows gradually, and not on failures, which tell nothing of the time a reading takes.
-        fitting = int(0.8 * BATCH_SECONDS * made / max(answer.seconds, 1e-9))
-        worked = not all(isinstance(outcome, str) for outcome in answer.outcomes)
-        most = max(self._batch_size, 2 * made * worked)
-        self._batch_size = max(min(fitting, most, _LARGEST_BATCH), 1)
-        return list(zip(calls, answer.outcomes, strict=False))
+
+    def _fit_batches(self, answer: Answer) -> None:
+        """They grow gradually, and only on readings, since failures are often quick."""
+        worked = sum(not isinstance(outcome, str) for outcome in answer.outcomes)
+        fitting = int(0.8 * self._batch_seconds * len(answer.outcomes) / max(answer.seconds, 1e-9))
+        self._batch_size = max(min(fitting, max(self._batch_size, 8 * worked), _LARGEST_BATCH), 1)
 
     def _checked(
         self, outcomes: list[tuple[Call, Floats | str]]

@@ -1,3 +1,4 @@
+import threading
 import time
 
 import numpy as np
@@ -54,6 +55,20 @@ def test_more_calls_than_threads_run_at_once_but_no_more_than_were_asked(client,
     conduct(small_plan(budget=30, stages=1), measure, journal, client, concurrency=12)
     start, end = np.array([np.loadtxt(path) for path in tmp_path.glob("span-*")]).T
     assert max(((start <= moment) & (moment < end)).sum() for moment in start) == 12
+
+
+def test_readings_are_journalled_while_their_batch_goes_on(client, journal):
+    def measure(item, units, rng):
+        mine, deadline = vars(threading.current_thread()), time.monotonic() + 30
+        while mine.get(str(journal), "item,") not in journal.read_text():
+            assert time.monotonic() < deadline, "this thread's last reading is still on its way"
+            time.sleep(0.01)
+        time.sleep(0.03)
+        mine[str(journal)] = f"\n{item},"
+        return [1] * units
+
+    plan = small_plan(budget=30, stages=1, retries=0)
+    assert conduct(plan, measure, journal, client, concurrency=9)["units"].tolist() == [1] * 30
 
 
 def test_a_large_request_is_split_and_every_piece_has_its_own_numbers():
