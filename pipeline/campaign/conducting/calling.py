@@ -51,10 +51,17 @@ class Batch(NamedTuple):
     seconds: float
 
 
-class Answer(NamedTuple):
-    """For the batch's calls so far, each one's readings or else what went wrong."""
+class Outcome(NamedTuple):
+    """A call's readings, or else what went wrong. `began` is by the worker's clock."""
 
-    outcomes: list[Floats | str]
+    result: Floats | str
+    began: float
+
+
+class Answer(NamedTuple):
+    """For the batch's calls so far."""
+
+    outcomes: list[Outcome]
     seconds: float
 
 
@@ -90,13 +97,14 @@ def run_batch(payload: bytes, batch: Batch, report: Callable[[Answer], bool]) ->
         measure = _opened(payload, batch.terms)
     start, reported, outcomes = time.perf_counter(), 0.0, []
     for call in batch.calls:
-        outcomes.append(_in_time(measure, call, batch.terms))
+        began = time.time()
+        outcomes.append(Outcome(_in_time(measure, call, batch.terms), began))
         seconds = time.perf_counter() - start
         if call is batch.calls[-1] or seconds > batch.seconds:
             break
         if seconds - reported > REPORT_SECONDS:
             # A failure may be the start of an outage, which the driver must judge.
-            if isinstance(outcomes[-1], str) or not report(Answer(outcomes, seconds)):
+            if isinstance(outcomes[-1].result, str) or not report(Answer(outcomes, seconds)):
                 break
             reported = seconds
     return Answer(outcomes, seconds)
@@ -115,10 +123,10 @@ class _Abandoned(BaseException):
 
 def _in_time(measure: Measure, call: Call, terms: Terms) -> Floats | str:
     if terms.timeout is None:
-        return _outcome(measure, call, terms.seed)
+        return _result(measure, call, terms.seed)
     box: list[Floats | str] = []
     thread = threading.Thread(
-        target=lambda: box.append(_outcome(measure, call, terms.seed)), daemon=True
+        target=lambda: box.append(_result(measure, call, terms.seed)), daemon=True
     )
     thread.start()
     thread.join(terms.timeout)
@@ -136,7 +144,7 @@ def _in_time(measure: Measure, call: Call, terms: Terms) -> Floats | str:
     return f"{place}TimeoutError: no answer within the timeout of {terms.timeout:g} s"
 
 
-def _outcome(measure: Measure, call: Call, seed: int) -> Floats | str:
+def _result(measure: Measure, call: Call, seed: int) -> Floats | str:
     try:
         given = measure(call.item, call.units, call.rng(seed))
         if inspect.iscoroutine(given):

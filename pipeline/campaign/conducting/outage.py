@@ -15,7 +15,7 @@ _FAILING_END = 4
 
 
 class OutageWatch:
-    """Follows one stage's calls, which start in the order given.
+    """Follows one stage's calls, which are sent in the order given.
 
     An item that always fails stays in doubt, and so draws ever more calls. Each item therefore
     counts only a few times, and one whose earlier readings were all lost not at all.
@@ -28,8 +28,10 @@ class OutageWatch:
         self._votes = np.array([-(call in done) for call in calls], dtype=np.int64)
         items = {call.item for call in calls}.difference(broken)
         self._say = Counter(dict.fromkeys(items, math.ceil(_PAUSE_LEAD / max(len(items), 1))))
-        self._suspects: set[Call] = set()
-        self._lead, self._has_worked = 0, False
+        self._suspects: dict[Call, float] = {}  # Those that count, and when each first began.
+        self._lead = 0
+        self._last_worked = math.inf
+        self._lost_since: list[float] = []  # The lost ones that began after it.
 
     @property
     def paused(self) -> bool:
@@ -42,33 +44,35 @@ class OutageWatch:
 
         A stage that is resumed with only its failing end left can pass, or it might never.
         """
-        last_success = np.flatnonzero(self._votes < 0).max(initial=-1)
-        failing_end = self._has_worked and self._votes[last_success + 1 :].sum() >= _FAILING_END
-        return bool(failing_end or self._votes.sum() > 0)
+        return len(self._lost_since) >= _FAILING_END or bool(self._votes.sum() > 0)
 
-    def succeeded(self, call: Call) -> None:
+    def succeeded(self, call: Call, began: float) -> None:
         self._votes[self._position[call]] = -1
-        self._lead, self._has_worked = max(self._lead - 1, 0), True
-        if call in self._suspects:
-            self._suspects.remove(call)
+        self._lead = max(self._lead - 1, 0)
+        if began > self._last_worked or math.isinf(self._last_worked):
+            self._last_worked = began
+            self._lost_since = [each for each in self._lost_since if each > began]
+        if self._suspects.pop(call, None) is not None:
             self._say[call.item] += 1
 
-    def failed(self, call: Call) -> None:
+    def failed(self, call: Call, began: float) -> None:
         if call not in self._suspects and self._say[call.item] > 0:
             self._say[call.item] -= 1
-            self._suspects.add(call)
+            self._suspects[call] = began
             self._lead += 1
 
     def lost(self, call: Call) -> bool:
         """After its last retry. Returns whether this is an outage.
 
-        Calls are judged in the order in which they started, since losses always arrive late.
+        Losses always arrive late, so each is judged among the calls that began when it did.
         """
-        if call not in self._suspects:
+        if (began := self._suspects.pop(call, None)) is None:
             return False
-        self._suspects.remove(call)
+        if began > self._last_worked:
+            self._lost_since.append(began)
         position = self._position[call]
         self._votes[position] = 1
         near = self._votes[max(position - _NEIGHBOURS, 0) : position + _NEIGHBOURS]
         lead = np.cumsum(np.append(0, near))
-        return bool((lead - np.minimum.accumulate(lead)).max() >= _STOP_LEAD)
+        longest = int((lead - np.minimum.accumulate(lead)).max())
+        return max(longest, len(self._lost_since)) >= _STOP_LEAD

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pipeline.campaign.conducting.calling import REPORT_SECONDS, Answer, Batch, Terms
+from pipeline.campaign.conducting.calling import REPORT_SECONDS, Answer, Batch, Outcome, Terms
 from pipeline.campaign.conducting.calls import Call
 from pipeline.campaign.conducting.journal import Journal
 from pipeline.campaign.conducting.outage import OutageWatch
@@ -119,25 +119,25 @@ class Stage:
         seconds = _TICK_SECONDS
         if self._due and self._slots.free:
             seconds = min(max(self._due[0][0] - time.monotonic(), 0.001), seconds)
-        outcomes: list[tuple[Call, Floats | str]] = []
-        for report in self._slots.reports(seconds):
-            outcomes += self._news(report)
-        outcomes = self._checked(outcomes)
-        self._journal.append([(c, each) for c, each in outcomes if not isinstance(each, str)])
-        for call, outcome in outcomes:
+        news = [each for report in self._slots.reports(seconds) for each in self._news(report)]
+        results = self._checked([outcome.result for _, outcome in news])
+        pairs = [(call, result) for (call, _), result in zip(news, results, strict=True)]
+        self._journal.append([(call, each) for call, each in pairs if not isinstance(each, str)])
+        for (call, outcome), result in zip(news, results, strict=True):
             self._untried_units -= 0 if self._failures[call] else call.units
-            if isinstance(outcome, str):
-                self._failed(call, outcome)
+            if isinstance(result, str):
+                self._watch.failed(call, outcome.began)
+                self._retry_or_lose(call, result)
             else:
-                self._watch.succeeded(call)
+                self._watch.succeeded(call, outcome.began)
 
-    def _news(self, report: "Report") -> list[tuple[Call, Floats | str]]:
+    def _news(self, report: "Report") -> list[tuple[Call, Outcome]]:
         calls, answer = report.argument.calls, report.value
         heard = self._heard.pop(id(report.argument), 0)
         if isinstance(answer, BaseException):
             self._batch_size = 1
             if len(calls) == 1:
-                return [(calls[0], f"{type(answer).__name__}: {answer}")]
+                return [(calls[0], Outcome(f"{type(answer).__name__}: {answer}", began=0.0))]
             self._alone.extend(calls[heard:])  # To find which of them it was.
             return []
         made = max(len(answer.outcomes), heard)
@@ -157,21 +157,16 @@ class Stage:
 
     def _fit_batches(self, answer: Answer) -> None:
         """They grow gradually, and only on readings, since failures are often quick."""
-        worked = sum(not isinstance(outcome, str) for outcome in answer.outcomes)
+        worked = sum(not isinstance(outcome.result, str) for outcome in answer.outcomes)
         fitting = int(0.8 * self._batch_seconds * len(answer.outcomes) / max(answer.seconds, 1e-9))
         self._batch_size = max(min(fitting, max(self._batch_size, 8 * worked), _LARGEST_BATCH), 1)
 
-    def _checked(
-        self, outcomes: list[tuple[Call, Floats | str]]
-    ) -> list[tuple[Call, Floats | str]]:
+    def _checked(self, results: list[Floats | str]) -> list[Floats | str]:
         """All at once, and one by one only if some are wrong."""
-        arrays = [each for _, each in outcomes if not isinstance(each, str)]
+        arrays = [each for each in results if not isinstance(each, str)]
         if not arrays or not self._fault(np.concatenate(arrays)):
-            return outcomes
-        return [
-            (call, each if isinstance(each, str) else self._fault(each) or each)
-            for call, each in outcomes
-        ]
+            return results
+        return [each if isinstance(each, str) else self._fault(each) or each for each in results]
 
     def _fault(self, values: Floats) -> str | None:
         try:
@@ -180,8 +175,7 @@ class Stage:
             return f"measure returned a wrong value: {error}"
         return None
 
-    def _failed(self, call: Call, cause: str) -> None:
-        self._watch.failed(call)
+    def _retry_or_lose(self, call: Call, cause: str) -> None:
         self._failures[call] += 1
         failures = self._failures[call]
         if failures <= self._retries:
