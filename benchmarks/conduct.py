@@ -81,8 +81,7 @@ def permutations(folder: Path) -> Iterator[Measure]:
     folder = Path(shutil.copytree(EXAMPLE, folder / "permutations", ignore=_outputs))
     genes = runpy.run_path(str(folder / "genes.py"))
     pd.DataFrame({"item": list(genes["NAMES"])}).to_csv(folder / "genes.csv", index=False)
-    levels, group = genes["LEVELS"], genes["GROUP"]
-    exact = exact_p_values(levels)
+    exact = exact_p_values(genes["LEVELS"])
     truth = exact < ALPHA
     # SciPy's p-value is (k + 1) / 10,000.
     called = stats.binom.cdf(round(ALPHA * (PERMUTATIONS + 1)) - 2, PERMUTATIONS, exact)
@@ -102,6 +101,12 @@ def permutations(folder: Path) -> Iterator[Measure]:
     )
     yield Measure("permutations, share of 9,999 each", spent / PERMUTATIONS / len(exact), "", 0.1)
     yield Measure("permutations, the whole command", float(np.median(times)), "s")
+
+
+def scipy_permutations(folder: Path) -> Iterator[Measure]:
+    genes = runpy.run_path(str(EXAMPLE / "genes.py"))
+    levels, group = genes["LEVELS"], genes["GROUP"]
+    truth = exact_p_values(levels) < ALPHA
 
     def statistic(treated: np.ndarray, controls: np.ndarray, axis: int) -> np.ndarray:
         return np.abs(treated.mean(axis) - controls.mean(axis))
@@ -129,5 +134,5 @@ def _outputs(_: str, names: list[str]) -> set[str]:
 
 
 def conducting(folder: Path) -> Iterator[Measure]:
-    for part in (slots, quick_calls, permutations):
+    for part in (slots, quick_calls, permutations, scipy_permutations):
         yield from part(folder)

@@ -178,7 +178,7 @@ class Slots:
 
     def _review(self) -> None:
         self._workforce.review()
-        self._threads, self._reviewed = self._client.nthreads(), time.monotonic()
+        self._threads, self._reviewed = self._workforce.usable, time.monotonic()
 
 
 def _unsealer(topic: str, own_thread: bool) -> Callable[[bytes, bytes], Any]:
