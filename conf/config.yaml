@@ -6,9 +6,9 @@ defaults:
 
 name: quick
 store: results/${name}.zarr  # a folder, or s3://bucket/study.zarr
-figures: [errors]            # errors, fig1, fig2, fig3, frontier, policy
+figures: [errors]            # errors, fig1, fig2, fig3, frontier, policy, stages, variations
 
-policies: [na, olfc, dsb]    # na, olfc, optimal, ds, dsb, st, stb, st-0.7, or your own
+policies: [na, olfc, dsb]    # also optimal, learnt, ds, st, stb, st-0.7, apt, lsa, fwt, optkg, yours
 p0: [0.1]                    # prior probability of an alternative
 B: [1, 3, 10, 30]            # budget per test
 T: [2, 3]                    # stages; a policy may have its own list, and na always has 1
@@ -19,6 +19,11 @@ precision: null              # stop a cell once its standard error is this share
 whole_units: false
 max_units: null              # cap on one test's units over all stages
 fdr: null                    # aim at the longest list within this false discovery rate
+
+truth: {}                    # what generates the data: p0, noise_df, or any key of the model
+metrics: {}                  # your own, as in metrics.NAME._target_=file.function
+titles: {}                   # for legends and tables, as in titles.olfc=Ours
+vary: {}                     # a further store for each value, as in 'vary.truth.mu1=[0.5,2]'
 
 batch: null                  # most trials in one task; null aims at 0.3 s
 overwrite: false             # true starts the store afresh; [a, b] erases those policies

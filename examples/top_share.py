@@ -16,4 +16,6 @@ class TopShare:
         doubtful = np.argsort(np.abs(state.belief.log_odds))[:count]
         units = np.zeros(state.n)
         units[doubtful] = state.budget_left / state.stages_left / count
-        return units
+        if state.room is not None:  # As in a replay, where an item has only so many replicates.
+            units = np.minimum(units, state.room)
+        return np.floor(units) if state.problem.whole_units else units

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from pipeline.models.two_group.belief import Belief as Belief
     from pipeline.models.two_group.belief import update as update
     from pipeline.models.two_group.risk import bayes_risk as bayes_risk
+    from pipeline.policies.index_rule import IndexRule as IndexRule
     from pipeline.policies.interface import Policy as Policy
     from pipeline.policies.interface import Site as Site
     from pipeline.results.comparison import compare as compare
@@ -33,6 +34,7 @@ _HOMES = {
     "bayes_risk": "models.two_group.risk",
     "allocate": "models.two_group.allocation",
     "Policy": "policies.interface",
+    "IndexRule": "policies.index_rule",
     "State": "models.state",
     "Site": "policies.interface",
     "run": "sweep",

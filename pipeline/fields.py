@@ -10,9 +10,9 @@ from pipeline.errors import InputError
 
 T = TypeVar("T")
 
-FIGURES = ("errors", "fig1", "fig2", "fig3", "frontier", "policy")
+FIGURES = ("errors", "fig1", "fig2", "fig3", "frontier", "policy", "stages", "variations")
 MOST_TESTS = 1_000_000
-MOST_STORED_TRIALS = 50_000_000  # A loaded store takes 41 bytes for each, run or not.
+MOST_STORED_TRIALS = 50_000_000  # A loaded store takes 65 bytes for each, run or not.
 MOST_STAGES = 32
 LARGEST = 1e15  # Squares and products of larger values would lose the digits that matter.
 
@@ -82,6 +82,19 @@ def section(name: str, value: Any, keys: Collection[str]) -> dict[str, Any]:
         if key not in keys:
             raise InputError(unknown("key", f"{prefix}{key}", [prefix + known for known in keys]))
     return {key: value.get(key) for key in keys}
+
+
+def flattened(name: str, value: Any) -> dict[str, Any]:
+    """A nested mapping's values by their dotted keys, without those that are None."""
+    if value is not None and not isinstance(value, Mapping):
+        raise InputError(f"{name} must hold keys, as in {name}.KEY=..., not {_shown(value)}")
+    found: dict[str, Any] = {}
+    for key, each in (value or {}).items():
+        if each is None or isinstance(each, Mapping):
+            found |= {f"{key}.{inner}": leaf for inner, leaf in flattened(name, each).items()}
+        else:
+            found[str(key)] = each
+    return found
 
 
 def label(value: float) -> float:

@@ -2,7 +2,7 @@
 
 import argparse
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,7 +11,7 @@ import yaml
 
 from pipeline.config.compose import BUILT_IN, compose_config, user_folders
 from pipeline.config.habits import FLAGS
-from pipeline.config.overrides import jobs_of
+from pipeline.config.overrides import jobs_of, variations_of
 from pipeline.config.validate import study_of
 from pipeline.errors import InputError, StudyError
 from pipeline.redaction import redacted
@@ -23,12 +23,15 @@ if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
 
+    from pipeline.study.rounds import Tally
+
 
 def run(
     *overrides: str,
     client: "Client | None" = None,
     policies: Mapping[str, object] | None = None,
     config_dir: str | Path | None = None,
+    metrics: Mapping[str, Callable[..., float]] | None = None,
 ) -> "xr.Dataset":
     """Run the study that these overrides describe, as the command would, and load its store.
 
@@ -37,6 +40,7 @@ def run(
         client: a Dask client to use and leave open, instead of the config's cluster.
         policies: policy objects of your own by label, which join those in the config.
         config_dir: a folder with your own `experiment/`, `policy/` and other config groups.
+        metrics: functions of (truth, decisions, state) by name, which join those in the config.
 
     Raises:
         ValueError: for bad input, before any work is done.
@@ -45,17 +49,53 @@ def run(
     if not all(isinstance(override, str) for override in overrides):
         raise InputError('each override is one string, as in run("seeds=50", "B=[1,10]")')
     folders = user_folders(config_dir)
-    study = study_of(compose_config(overrides, folders), overrides, folders, policies or {})
+    jobs = _with_variations(compose_config(overrides, folders), overrides, folders)
+    studies = [study_of(*job, folders, policies or {}, metrics) for job in jobs]
+    study = studies[0]
 
     import xarray as xr
 
     from pipeline.results.reader import load
-    from pipeline.study.runner import raise_failures, rerun_trial, run_study
+    from pipeline.study.runner import raise_failures, rerun_trial
 
     if study.rerun is not None:
-        return xr.Dataset(rerun_trial(study, study.rerun)._asdict(), vars(study.rerun))
-    raise_failures(study, run_study(study, client), from_python=True)
-    return load(study.store)
+        return xr.Dataset(rerun_trial(study, study.rerun), vars(study.rerun))
+    for each, tally in zip(studies, _run_all(studies, client), strict=True):
+        raise_failures(each, tally, from_python=True)
+    return load([each.store for each in studies] if studies[1:] else study.store)
+
+
+def _with_variations(
+    config: dict[str, Any], overrides: Sequence[str], folders: Sequence[Path]
+) -> list[tuple[dict[str, Any], Sequence[str]]]:
+    """The config with its overrides, and then the same for each value under `vary`."""
+    jobs = [(config, overrides)]
+    for override, suffix in variations_of(config) if config.get("rerun") is None else ():
+        varied = compose_config([*overrides, override], folders)
+        jobs.append(
+            (varied | {"store": _suffixed(config["store"], suffix)}, [*overrides, override])
+        )
+    return jobs
+
+
+def _suffixed(store: Any, suffix: str) -> str:
+    return f"{str(store).rstrip('/').removesuffix('.zarr')}{suffix}.zarr"
+
+
+def _run_all(studies: Sequence[Study], client: "Client | None" = None) -> list["Tally"]:
+    """A study's variations share one cluster."""
+    from pipeline.study.runner import run_study
+
+    if client or not studies[1:]:
+        return [run_study(study, client) for study in studies]
+
+    from pipeline.runtime.cluster import connect
+    from pipeline.study.setup import set_up
+
+    for study in studies:  # Bad input is refused before a cluster starts.
+        set_up(study)
+    with connect(studies[0].cluster) as shared:
+        return [run_study(study, shared) for study in studies]
 
 
 def _sweep(arguments: argparse.Namespace) -> None:
@@ -68,9 +108,7 @@ def _sweep(arguments: argparse.Namespace) -> None:
     configs = [compose_config(overrides, folders) for overrides, _ in jobs]
     if len({str(config.get("store")) for config in configs}) < len(configs):
         for config, (_, suffix) in zip(configs, jobs, strict=True):
-            config["store"] = (
-                f"{str(config['store']).rstrip('/').removesuffix('.zarr')}{suffix}.zarr"
-            )
+            config["store"] = _suffixed(config["store"], suffix)
     if arguments.cfg:
         shown = [_part(redacted(config), arguments.package) for config in configs]
         style: Any = {"sort_keys": False, "default_flow_style": None, "allow_unicode": True}
@@ -78,13 +116,16 @@ def _sweep(arguments: argparse.Namespace) -> None:
         return
     flags = [f"--config-dir={arguments.config_dir}"] if arguments.config_dir else []
     studies = [
-        replace(study_of(config, overrides, folders, {}), overrides=(*flags, *overrides))
+        [
+            replace(study_of(varied, given, folders, {}), overrides=(*flags, *given))
+            for varied, given in _with_variations(config, overrides, folders)
+        ]
         for config, (overrides, _) in zip(configs, jobs, strict=True)
     ]
     failed = 0
-    for study in studies:
+    for variations in studies:
         try:
-            _run_and_report(study)
+            _run_and_report(variations)
         except StudyError as error:
             if len(studies) == 1:
                 raise
@@ -102,17 +143,19 @@ def _part(config: Any, package: str | None) -> Any:
     return config
 
 
-def _run_and_report(study: Study) -> None:
+def _run_and_report(studies: Sequence[Study]) -> None:
     from pipeline.results.presentation import present
-    from pipeline.study.runner import raise_failures, rerun_trial, run_study
+    from pipeline.study.runner import raise_failures, rerun_trial
 
+    study = studies[0]
     if study.rerun is not None:
-        for name, value in rerun_trial(study, study.rerun)._asdict().items():
+        for name, value in rerun_trial(study, study.rerun).items():
             print(f"{name}: {value}")
         return
-    tally = run_study(study)
-    present(study.store, study.figures)
-    raise_failures(study, tally)
+    tallies = _run_all(studies)
+    present([each.store for each in studies], study.figures)
+    for each, tally in zip(studies, tallies, strict=True):
+        raise_failures(each, tally)
 
 
 def _key_lines(file: Path, prefix: str = "") -> str:

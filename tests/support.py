@@ -11,9 +11,14 @@ import pytest
 import xarray as xr
 
 from pipeline import Belief, load
+from pipeline.config.compose import compose_config
+from pipeline.config.validate import study_of
 from pipeline.models.two_group.model import TwoGroups
+from pipeline.simulation.batch import run_batch
 from pipeline.simulation.trial import run_trial
 from pipeline.simulation.worlds import Simulated
+from pipeline.study.setup import set_up
+from pipeline.tasks import evaluate
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
@@ -49,6 +54,22 @@ def trials(policy, problem, per_test, stages, count, root=0):
         run_trial(policy, Simulated(problem), draw, per_test * problem.n, stages) for draw in draws
     ]
     return dict(zip(outcomes[0]._fields, np.transpose(outcomes), strict=True))
+
+
+def set_up_here(*overrides, policies=None, metrics=None):
+    config = compose_config(overrides, [])
+    return set_up(study_of(config, overrides, [], policies or {}, metrics))
+
+
+def run_here(*overrides, **own):
+    """A study's first (p0, B) with no cluster and no store: by (label, T), each field by seed."""
+    setup = set_up_here(*overrides, **own)
+    place, found = setup.places[0], {}
+    for arm, tasks in setup.prepared(place)[1].items():
+        batch = setup.batch(place, [arm], range(setup.study.seeds))
+        results = run_batch(batch, setup.folds[place[0]], *map(evaluate, tasks), catch=False)
+        found[arm.label, arm.stages] = dict(zip(results.names, results.values[0].T, strict=True))
+    return found
 
 
 def standard_error(values):

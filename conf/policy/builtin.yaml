@@ -18,3 +18,6 @@ st:
 stb:
   T: ${..st.T}
   rho: ${..st.rho}
+
+# These have no entry, so that a policy of your own may have their names. Their defaults are
+# apt.epsilon: 0.1, lsa.alpha: 1.35, fwt.noise_var: the model's, and learnt.T: null.

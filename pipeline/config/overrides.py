@@ -5,8 +5,9 @@ through Hydra masked as plain letters, and are unmasked in the composed config.
 """
 
 import itertools
+import json
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import PurePath
 from typing import Any
 
@@ -16,11 +17,17 @@ from hydra.errors import HydraException
 
 from pipeline.config.habits import check_hydra_key
 from pipeline.errors import InputError
+from pipeline.fields import flattened
+from pipeline.policies.catalogue import POLICIES
 from pipeline.redaction import redacted, remember_all, sealed
 
 GROUPS = ("experiment", "model", "policy", "cluster")
-# The user chooses the keys under these, so they need no plus sign.
-_OPEN = re.compile(r"(truth|metrics|data\.columns|data\.where)(\.|$)")
+# The config has no keys under these until the user gives some, so they need no plus sign.
+_OPEN = re.compile(
+    r"(truth|metrics|titles|vary|data\.columns|data\.where"
+    + "".join(rf"|policy\.{name}" for name, entry in POLICIES.items() if entry.yields)
+    + r")(\.|$)"
+)
 _COLUMN = re.compile(r"(data\.where\.)(.+)")
 _PATH = re.compile(
     r"store|name|data\.(readings|labels)|(model|truth)\.priors|cluster\.tls\.\w+"
@@ -55,6 +62,18 @@ def jobs_of(overrides: Sequence[str]) -> list[tuple[list[str], str]]:
     return [([text for text, _ in job], end) for job, end in zip(jobs, suffixes, strict=True)]
 
 
+def variations_of(config: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """An override and a store's suffix for each value under `vary` that is not the config's own."""
+    found = {}
+    for key, values in flattened("vary", config.get("vary")).items():
+        usual = flattened("", config).get(key)
+        for value in values if isinstance(values, list) else [values]:
+            if usual not in (value, [value]):
+                text = json.dumps(value, ensure_ascii=False)
+                found[f"{key}={text}"] = _suffix(key, text.strip('"'))
+    return list(found.items())
+
+
 def unmasked(tree: Any) -> Any:
     if isinstance(tree, dict):
         return {unmasked(key): unmasked(value) for key, value in tree.items()}
@@ -71,11 +90,13 @@ def _choices(text: str) -> list[tuple[str, str]]:
         return [(text, "")]
     if not parsed.is_discrete_sweep() or parsed.value_type is ValueType.GLOB_CHOICE_SWEEP:
         raise InputError(f"{text} cannot be swept; list the values, or use range(...)")
-    short, choices = key.lstrip("+").removeprefix("model."), []
-    for value in dict.fromkeys(map(unmasked, parsed.sweep_string_iterator())):
-        shown = value if redacted({key: value}) == {key: value} else sealed(value)
-        choices.append((f"{key}={value}", re.sub(r"[^\w.+-]+", "-", f"_{short}-{shown}")))
-    return choices
+    values = dict.fromkeys(map(unmasked, parsed.sweep_string_iterator()))
+    return [(f"{key}={value}", _suffix(key, value)) for value in values]
+
+
+def _suffix(key: str, value: str) -> str:
+    shown = value if redacted({key: value}) == {key: value} else sealed(value)
+    return re.sub(r"[^\w.+-]+", "-", f"_{key.lstrip('+').removeprefix('model.')}-{shown}")
 
 
 def _parse(text: str, multirun: bool = True) -> Override:

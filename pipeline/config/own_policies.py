@@ -1,11 +1,13 @@
 """Users' own policies: built on the driver, and sent to workers by value."""
 
 import pkgutil
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pipeline.errors import InputError
+from pipeline.errors import InputError, InputWarning
+from pipeline.policies.index_rule import IndexRule, native_index
 from pipeline.study.spec import PolicySpec
 from pipeline.usercode.identity import settings_of
 from pipeline.usercode.loading import importable
@@ -49,4 +51,13 @@ def specify(
     with importable(folders):
         made = {"label": label, "original": policy, "parcel": pack(f"policy {label}", policy)}
         settings = settings_of(policy, arguments, maker)
-    return PolicySpec(label, stages, "pipeline.policies.own.OwnPolicy", made, settings)
+    target = "pipeline.policies.own.OwnPolicy"
+    if not isinstance(policy, IndexRule):
+        return PolicySpec(label, stages, target, made, settings)
+    if not hasattr(policy, "prepare") and isinstance(reason := native_index(policy), str):
+        message = (
+            f"the index of {label} will run as Python, more slowly, since it cannot be compiled "
+            f"({reason}); keep to arithmetic, math, NumPy and the numbers on self"
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return PolicySpec(label, (1,), target, made, settings, sequential=True)

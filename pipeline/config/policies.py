@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,15 +23,18 @@ def policy_specs(
         raise InputError(
             "policy holds each policy's settings; to choose policies, write policies=[...]"
         )
+    targeted = (k for k, node in nodes.items() if isinstance(node, Mapping) and "_target_" in node)
+    own = {*objects, *targeted}
+    built_in = {name for name, entry in POLICIES.items() if not (entry.yields and name in own)}
     for name, node in nodes.items():
-        if name in POLICIES:
+        if name in built_in:
             own_stages = () if POLICIES[name].stages else ("T",)
             fields.section(f"policy.{name}", node, (*own_stages, *POLICIES[name].settings))
-        elif not isinstance(node, Mapping) or not ("_target_" in node or name in objects):
+        elif not isinstance(node, Mapping) or name not in own:
             hint = "; a policy of your own needs a _target_"
             raise InputError(fields.unknown("policy", name, POLICIES) + hint)
-    for name in {*objects, *(name for name in nodes if name not in POLICIES)}:
-        if family_of(name) in POLICIES or not _LABEL.fullmatch(name):
+    for name in own:
+        if family_of(name) in built_in or not _LABEL.fullmatch(name):
             raise InputError(
                 f"{name!r} cannot name a policy of your own; avoid the built-ins' names, start "
                 "with a letter, and use only letters, digits, '_', '.' and '-'"
@@ -45,11 +49,25 @@ def policy_specs(
         node = dict(nodes.get(family, {}))
         given = node.pop("T", None)
         stages = study_stages if given is None else _stages(f"policy.{family}.T", given)
-        if family in POLICIES:
+        if family in built_in:
             specs |= {spec.label: spec for spec in _built_in(name, stages, node, model)}
         else:
             specs[name] = _own(name, stages, node, objects, folders)
-    return tuple(specs.values())
+    return _titled(specs, config.get("titles"), [*POLICIES, *nodes, *specs])
+
+
+def _titled(specs: Mapping[str, PolicySpec], node: Any, known: list[str]) -> tuple[PolicySpec, ...]:
+    titles = fields.flattened("titles", node)
+    for name, title in titles.items():
+        if name not in known:
+            raise InputError("titles: " + fields.unknown("policy", name, known))
+        titles[name] = fields.text(
+            f"titles.{name}", title if isinstance(title, list) else str(title)
+        )
+    return tuple(
+        replace(spec, title=titles.get(label, titles.get(family_of(label))))
+        for label, spec in specs.items()
+    )
 
 
 def _stages(name: str, value: Any) -> tuple[int, ...]:
@@ -66,6 +84,7 @@ def _built_in(
         raise InputError(
             f"{family} does not run on the {model} model; choose from 'policies=[{','.join(able)}]'"
         )
+    node = {**entry.defaults, **{key: each for key, each in node.items() if each is not None}}
     settings = {
         key: check(f"policy.{family}.{key}", node.get(key))
         for key, check in entry.settings.items()
@@ -78,9 +97,8 @@ def _built_in(
         variants = {f"{family}-{v}": settings | {key: v} for v in map(fields.label, values)}
     for label, chosen in variants.items():
         target, arguments = f"pipeline.policies.{entry.target}", {**entry.fixed, **chosen}
-        yield PolicySpec(
-            label, (entry.stages,) if entry.stages else stages, target, arguments, chosen
-        )
+        counts = (entry.stages,) if entry.stages else stages
+        yield PolicySpec(label, counts, target, arguments, chosen, entry.sequential)
 
 
 def _own(

@@ -10,6 +10,7 @@ from typing import Any
 from pipeline import fields
 from pipeline.config.cluster import cluster_spec
 from pipeline.config.policies import policy_specs
+from pipeline.config.truth import truth_of
 from pipeline.errors import InputError
 from pipeline.fields import (
     MOST_STORED_TRIALS,
@@ -23,7 +24,7 @@ from pipeline.fields import (
     whole,
 )
 from pipeline.models.catalogue import MODELS, ModelSpec
-from pipeline.study.spec import Replay, Study, Trial
+from pipeline.study.spec import MetricSpec, Replay, Study, Trial, Truth
 from pipeline.tables.keys import TableKeys
 
 MOST_SEEDS = 1_000_000
@@ -38,7 +39,11 @@ _KEYS = (
         "rerun",
         "data",
         "model",
+        "truth",
         "policy",
+        "titles",
+        "metrics",
+        "vary",
         "cluster",
     ),
 )
@@ -49,7 +54,9 @@ def study_of(
     overrides: Sequence[str],
     folders: Sequence[Path],
     objects: Mapping[str, object],
+    functions: Mapping[str, object] | None = None,
 ) -> Study:
+    """`objects` and `functions` are ready-made policies and metrics."""
     if "experiment" in config:
         raise InputError("an experiment's file must begin with the line '# @package _global_'")
     top = section("", config, _KEYS)
@@ -60,11 +67,13 @@ def study_of(
             "a replay reads whole replicates; use +experiment=replay, with whole_units=true"
         )
     p0 = () if replay and top["p0"] is None else several(number, "p0", top["p0"], 0, 1)
-    family, model = _model(top["model"], replay is not None, overrides)
+    family, model, truth = _model(top["model"], top["truth"], replay is not None, overrides)
     study = Study(
         model=model,
+        truth=truth,
         replay=replay,
         policies=policy_specs(top, family, objects, folders),
+        metrics=_metrics(top["metrics"], functions, folders),
         p0=tuple(dict.fromkeys(map(label, p0))),
         B=tuple(dict.fromkeys(map(label, several(number, "B", top["B"], 0, 1e9)))),
         seeds=whole("seeds", top["seeds"], 1, MOST_SEEDS),
@@ -88,8 +97,10 @@ def study_of(
     return study
 
 
-def _model(node: Any, replay: bool, overrides: Sequence[str]) -> tuple[str, ModelSpec]:
-    """The model's family, and its checked keys."""
+def _model(
+    node: Any, truth: Any, replay: bool, overrides: Sequence[str]
+) -> tuple[str, ModelSpec, Truth | None]:
+    """The model's family, its checked keys, and those of the truth."""
     if not isinstance(node, Mapping):
         raise InputError(f"model must hold the model's keys, not {node!r:.60}")
     keys = dict(node)
@@ -102,7 +113,19 @@ def _model(node: Any, replay: bool, overrides: Sequence[str]) -> tuple[str, Mode
     typed = [
         key for key in known if any(o.lstrip("+").startswith(f"model.{key}=") for o in overrides)
     ]
-    return family, spec.checked(section("model", keys, known), replay, typed)
+    keys = section("model", keys, known)
+    model = spec.checked(keys, replay, typed)
+    return family, model, truth_of(truth, model, keys, typed, replay)
+
+
+def _metrics(
+    nodes: Any, functions: Mapping[str, object] | None, folders: Sequence[Path]
+) -> tuple[MetricSpec, ...]:
+    if not nodes and not functions:
+        return ()
+    from pipeline.config.metrics import metric_specs  # Slow to import, and most studies have none.
+
+    return metric_specs(nodes or {}, functions or {}, folders)
 
 
 def _replay(node: Any, needed: bool) -> Replay | None:
@@ -143,9 +166,9 @@ def _trial(name: str, value: Any) -> Trial:
 def _check_together(study: Study) -> None:
     labels = [policy.label for policy in study.policies]
     for name in () if isinstance(study.overwrite, bool) else study.overwrite:
-        if name not in labels:
+        if name not in (known := [*labels, *(metric.name for metric in study.metrics)]):
             raise InputError(
-                "overwrite: " + fields.unknown("policy in this study called", name, labels)
+                "overwrite: " + fields.unknown("policy in this study called", name, known)
             )
     stages = {stages for policy in study.policies for stages in policy.stages}
     size = len(labels) * max(len(study.p0), 1) * len(study.B) * len(stages) * study.seeds

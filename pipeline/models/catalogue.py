@@ -32,9 +32,12 @@ class ModelSpec(Protocol):
         """Raises InputError. `typed` has the keys that were given as overrides."""
 
     def simulated(
-        self, p0s: tuple[float, ...], limits: Limits
+        self, p0s: tuple[float, ...], limits: Limits, fixed: Collection[str] = ()
     ) -> tuple[dict[float, "Model"], dict[str, Any]]:
-        """The model at each p0 of the store, and the settings that files have supplied."""
+        """The model at each p0 of the store, and the settings that files have supplied.
+
+        Raises InputError if a key in `fixed`, of which `p0` may be one, would have no effect.
+        """
 
     def recorded(self, readings: "Readings", limits: Limits) -> "Model":
         """For a replay without labels: a model whose draws resample these readings."""

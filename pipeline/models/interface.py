@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from pipeline.inference.checks import Flags, Floats
+from pipeline.inference.singles import Singles
 from pipeline.inference.spread import whole_part
 from pipeline.inference.streams import Key
 from pipeline.models.state import Measured, State
@@ -21,6 +22,9 @@ class Draw(Protocol):
 
     def read(self, state: State, units: Floats) -> Measured:
         """What the tests show in the coming stage, if they get these units."""
+
+    def singles(self) -> Singles:
+        """The same tests' readings one unit at a time, from the start."""
 
 
 class Program(Protocol):

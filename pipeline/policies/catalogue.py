@@ -23,6 +23,9 @@ class Entry:
         models: the families that it runs on, if not all.
         stages: its only stage count, if it has just one.
         at_best: reports show it at its best T and setting, instead of at each T.
+        defaults: for the settings that conf/policy/builtin.yaml leaves out.
+        sequential: it looks after every unit.
+        yields: its name was once free, so a user's policy may still take it.
     """
 
     target: str
@@ -34,10 +37,23 @@ class Entry:
     models: tuple[str, ...] | None = None
     stages: int | None = None
     at_best: bool = False
+    defaults: Mapping[str, Any] = field(default_factory=dict)
+    sequential: bool = False
+    yields: bool = False
 
 
 def _trials(name: str, value: Any) -> int | None:
     return fields.optional(fields.whole, name, value, 1, 1_000_000)
+
+
+def _candidates(check: Check) -> Check:
+    """One number, or a list to choose from."""
+
+    def checked(name: str, value: Any) -> Any:
+        values = None if value is None else sorted(fields.several(check, name, value))
+        return values[0] if values and len(values) == 1 else values
+
+    return checked
 
 
 _PAPER = ("two_group",)
@@ -58,15 +74,26 @@ _thresholding = partial(
     varied="rho",
 )
 
+_rival = partial(Entry, stages=1, sequential=True, yields=True)
+_ABOVE_ZERO, _FROM_ZERO = _candidates(fields.positive), _candidates(partial(fields.number, low=0))
+
 POLICIES = {
     "na": Entry("uniform.Uniform", "NA", ("0.15",), stages=1),
     "olfc": Entry("olfc.Olfc", "OLFC", _BLUES, {"calibration_trials": _trials}, models=_PAPER),
     "optimal": Entry("optimal.Optimal", "optimal", _REDS),
-    "learnt": Entry("learnt.Learnt", "learnt", _PURPLES, models=("threshold",)),
+    "learnt": Entry("learnt.Learnt", "learnt", _PURPLES, models=("threshold",), yields=True),
     "ds": _distilled("DS", fixed={"bayesian": False}),
     "dsb": _distilled("DSB", fixed={"bayesian": True}),
     "st": _thresholding("ST", fixed={"bayesian": False}),
     "stb": _thresholding("STB", fixed={"bayesian": True}),
+    "apt": _rival(
+        "rivals.Apt", "APT", ("#a6761d",), {"epsilon": _FROM_ZERO}, defaults={"epsilon": 0.1}
+    ),
+    "lsa": _rival(
+        "rivals.Lsa", "LSA", ("#17becf",), {"alpha": _ABOVE_ZERO}, defaults={"alpha": 1.35}
+    ),
+    "fwt": _rival("rivals.Fwt", "FWT", ("#e7298a",), {"noise_var": _ABOVE_ZERO}),
+    "optkg": _rival("rivals.OptKg", "Opt-KG", ("#66a61e",), models=("threshold",)),
 }
 
 

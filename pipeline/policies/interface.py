@@ -1,6 +1,7 @@
 """What a policy is, and what it may ask for before its trials."""
 
 import traceback
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Protocol, runtime_checkable
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from pipeline.inference.checks import Flags, Floats
 from pipeline.inference.lists import longest_list
 from pipeline.inference.streams import Key
+from pipeline.inference.tournament import Ranking
 from pipeline.models.interface import Draw, Model
 from pipeline.models.state import State
 from pipeline.tasks import Task
@@ -36,6 +38,14 @@ class Policy(Protocol):
 
     def allocate(self, state: State) -> ArrayLike:
         """Units for each test in the coming stage, at most `state.budget_left` in all."""
+
+
+class Sequential(ABC):
+    """A policy that looks after every unit. It has no stages, and is stored at T = 1."""
+
+    @abstractmethod
+    def ranking(self, problem: Model) -> AbstractContextManager[Ranking]:
+        """The index for one trial. Leaving the context raises any error that it met."""
 
 
 class Site(Protocol):

@@ -1,34 +1,43 @@
 """`olfc`: open-loop feedback control, the paper's policy (Section III-B), and its calibration."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pipeline.inference.checks import Floats
 from pipeline.inference.spread import spread
+from pipeline.models.interface import Model
 from pipeline.models.state import State
 from pipeline.models.two_group.single_stage import groups_of, single_stage_plan
+from pipeline.policies.aiming import aimed
 from pipeline.policies.interface import BuiltInSite
 from pipeline.policies.uniform import equal_shares
 from pipeline.tasks import Task, as_task
 
 _COARSE = 11  # 0, 0.1, …, 1. With 0 among them, a further stage never hurts.
 _REFINED = 4
+_STAGES_TO_AIM = 4  # The best miss cost is a flat optimum, not worth a longer program.
 
 
 @dataclass(frozen=True)
 class OpenLoopFeedback:
-    """Plans as if the coming stage were the last (Lemma 3), and spends the share β(t;T) of that."""
+    """Plans as if the coming stage were the last (Lemma 3), and spends the share β(t;T) of that.
+
+    It plans for `miss_cost`, if given, instead of the model's.
+    """
 
     betas: tuple[float, ...]
+    miss_cost: float | None = None
 
     def allocate(self, state: State) -> Floats:
         beta, problem = self.betas[state.stage], groups_of(state)
         total = beta * state.budget_left
         if beta == 0 or (problem.homogeneous and not state.spent.any()):
             return equal_shares(state, total)
+        if self.miss_cost is not None:
+            state = replace(state, problem=replace(problem, miss_cost=self.miss_cost, fdr=None))
         plan = single_stage_plan(state)
         if beta == 1:
             return plan
@@ -48,7 +57,7 @@ class Olfc:
 
     def prepare(self, site: BuiltInSite) -> Task:
         betas = self._calibrated(site) if site.stages > 1 else as_task((1.0,))
-        return site.keep("beta", betas, ("T", "stage")).then(OpenLoopFeedback)
+        return site.keep("beta", betas, ("T", "stage")).then(OpenLoopFeedback, _aim(site))
 
     def _calibrated(self, site: BuiltInSite) -> Task:
         later = site.previous().then(getattr, "betas") if site.stages > 2 else as_task((1.0,))
@@ -65,6 +74,18 @@ class Olfc:
         site.note("beta_candidate", curve, _shares_tried, ("T", "candidate"))
         site.note("beta_objective", curve, _objectives, ("T", "candidate"))
         return curve.then(_best).then(_before, later)
+
+
+def _aim(site: BuiltInSite) -> Task | None:
+    """The miss cost that gives the longest list within the model's false discovery rate."""
+    stages = min(site.stages, _STAGES_TO_AIM)
+    if site.problem.fdr is None or site.problem.obstacle(stages):
+        return None
+    return site.task(_aiming_cost, site.model(), site.budget, stages, name="aim")
+
+
+def _aiming_cost(problem: Model, budget: float, stages: int) -> float:
+    return aimed(problem, budget, stages).miss_cost
 
 
 def _affordable(beta: float, whole_per_test: float | None) -> float:

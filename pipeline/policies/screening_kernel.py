@@ -50,7 +50,10 @@ class Passes:
             scores = screen(*self.given, *drawn, schedule, hurdle, self.budget)
             for row, bayesian in rows:
                 outcomes[row] = scores[int(bayesian)]
-        return outcomes
+        # The tests follow the model here, so the promise is the risk.
+        alternatives = np.full(self.count, np.count_nonzero(draw.truth))
+        discoveries = outcomes[:, 2] + alternatives - outcomes[:, 3]
+        return np.column_stack([outcomes, discoveries, alternatives, outcomes[:, 0]])
 
 
 @compiled
@@ -83,7 +86,7 @@ def screen(
     hurdle: float,
     budget: float,
 ) -> Floats:
-    """The fields of an `Outcome`: row 0 for the original decision rule, row 1 for the Bayesian."""
+    """An `Outcome` up to `spent`: row 0 for the original decision rule, row 1 for the Bayesian."""
     log_odds, mu0, mu1, var0, var1 = prior[0], prior[1], prior[2], prior[3], prior[4]
     side, gap = (1.0 if mu1 >= mu0 else -1.0), abs(mu1 - mu0)
     threshold = -math.log(miss_cost)

@@ -1,6 +1,7 @@
 """Several stores as one dataset: joined where their settings agree, and stacked where not."""
 
 import json
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -9,11 +10,12 @@ import xarray as xr
 
 from pipeline.errors import InputError
 from pipeline.policies.catalogue import POLICIES
+from pipeline.results.lineup import traits_of
 from pipeline.results.marks import with_marks
 from pipeline.results.schema import DONE, FAILED, NOT_RUN, TAKEN, TRIAL, decoded
 
 _TOLERANCE = 1e-9  # Another C library can change the last digits.
-_BY_LABEL = ("policies", "metrics", "traits")
+_BY_LABEL = ("policies", "metrics")
 
 
 def combined(stores: Mapping[str, xr.Dataset]) -> xr.Dataset:
@@ -81,6 +83,8 @@ def _value(key: str, settings: Mapping[str, Any], ds: xr.Dataset) -> Any:
         return settings.get(key)
     if key == "truth.p0" and ds.sizes["p0"] == 1:
         return ds["p0"].item()
+    if key == "truth.noise_df":
+        return math.inf
     return settings.get(key.replace("truth.", "model.", 1))
 
 
@@ -145,7 +149,8 @@ def _attributes(datasets: Sequence[xr.Dataset], dims: Mapping[str, str]) -> dict
     attributes["format_version"] = max(ds.attrs["format_version"] for ds in datasets)
     runs = [run for ds in datasets for run in decoded(ds.attrs, "provenance")]
     records: dict[str, Any] = {"provenance": runs}
-    for name in _BY_LABEL if not dims else ("traits",):
+    records["traits"] = {k: v for ds in datasets for k, v in traits_of(ds).items()}
+    for name in _BY_LABEL if not dims else ():
         if any(name in ds.attrs for ds in datasets):
             records[name] = {
                 k: v for ds in datasets for k, v in decoded(ds.attrs, name, {}).items()

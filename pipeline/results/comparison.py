@@ -5,8 +5,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pipeline.errors import InputError
-from pipeline.policies.catalogue import POLICIES
-from pipeline.results.lineup import is_sequential, lineup
+from pipeline.results.lineup import entry_of, is_sequential, lineup
 from pipeline.results.marks import marks
 from pipeline.results.measures import by_trial, chosen_measure, is_gain, mean_and_error
 from pipeline.results.schema import DONE, MARKS
@@ -92,7 +91,8 @@ def _side(ds: xr.Dataset, name: str, metric: str) -> xr.Dataset:
         ds = trials_of(ds, [named[name]])
     own = ds.sel(policy=[name])
     side = marks(own).assign(value=by_trial(own, metric).where(own["status"] == DONE))
-    only = 1 if is_sequential(ds, name) else POLICIES[name].stages if name in POLICIES else None
+    entry = entry_of(ds, name)
+    only = 1 if is_sequential(ds, name) else entry.stages if entry else None
     side = side.isel(policy=0, drop=True)
     return side.reindex(T=[only]).isel(T=0, drop=True) if only and "T" in side.dims else side
 

@@ -2,11 +2,12 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pipeline.policies.catalogue import POLICIES, family_of
+from pipeline.policies.catalogue import POLICIES, Entry, family_of
 from pipeline.results.schema import DONE, decoded
 
 
@@ -20,6 +21,7 @@ class Contender:
         stages: None if it has no one stage count, being sequential or at its best.
         options: the (label, T) that it stands for. Only one that is `at_best` has several.
         given_title: the user's name for it.
+        own: it is the user's, even if a built-in has the same label.
     """
 
     name: str
@@ -29,6 +31,11 @@ class Contender:
     at_best: bool = False
     sequential: bool = False
     given_title: str | None = None
+    own: bool = False
+
+    @property
+    def entry(self) -> Entry | None:
+        return None if self.own else POLICIES.get(self.family)
 
     def by_stages(self) -> list["Contender"]:
         """The same at each of its stage counts."""
@@ -39,8 +46,7 @@ class Contender:
 
     @property
     def family_title(self) -> str:
-        entry = POLICIES.get(self.family)
-        title = self.given_title or (entry.title if entry else self.family)
+        title = self.given_title or (self.entry.title if self.entry else self.family)
         return title + " (sequential)" * self.sequential
 
     @property
@@ -58,6 +64,19 @@ class Contender:
         return self.name + " (seq.)" * self.sequential
 
 
+def traits_of(ds: xr.Dataset) -> dict[str, dict[str, Any]]:
+    """By label: any `title`, whether it is `sequential`, and whether it is the user's `own`."""
+    traits: dict[str, dict[str, Any]] = decoded(ds.attrs, "traits", {})
+    for label, settings in decoded(ds.attrs, "policies", {}).items():
+        if "code" in settings:
+            traits[label] = traits.get(label, {}) | {"own": True}
+    return traits
+
+
+def entry_of(ds: xr.Dataset, label: str) -> Entry | None:
+    return None if traits_of(ds).get(label, {}).get("own") else POLICIES.get(family_of(label))
+
+
 def is_sequential(ds: xr.Dataset, label: str) -> bool:
     return bool(decoded(ds.attrs, "traits", {}).get(label, {}).get("sequential"))
 
@@ -66,17 +85,19 @@ def lineup(ds: xr.Dataset, among: xr.DataArray | None = None) -> list[Contender]
     """Those with a cell `among` these, or else with a finished trial. The baselines come first."""
     among = ds["status"] == DONE if among is None else among
     ran = among.any([dim for dim in among.dims if dim not in ("policy", "T")])
-    traits, found = decoded(ds.attrs, "traits", {}), dict[str, Contender]()
+    traits, found = traits_of(ds), dict[str, Contender]()
     for row, column in np.argwhere(ran.transpose("policy", "T").values):
         label, stages = str(ds["policy"].values[row]), int(ds["T"].values[column])
-        entry, own = POLICIES.get(family_of(label)), traits.get(label, {})
+        own = traits.get(label, {})
+        entry = None if own.get("own") else POLICIES.get(family_of(label))
         at_best, sequential = bool(entry and entry.at_best), bool(own.get("sequential"))
         family = family_of(label) if at_best else label
         plain = at_best or sequential or bool(entry and entry.stages)
         name = family if plain else f"{label}-{stages}"
         options = (*(found[name].options if name in found else ()), (label, stages))
         count = None if at_best or sequential else stages
-        found[name] = Contender(name, family, count, options, at_best, sequential, own.get("title"))
+        shown = at_best, sequential, own.get("title"), entry is None
+        found[name] = Contender(name, family, count, options, *shown)
     first = [name for name in POLICIES if name in found and not found[name].sequential]
     last = [name for name, each in found.items() if each.sequential]
     order = dict.fromkeys([*first, *(name for name in found if name not in last), *last])

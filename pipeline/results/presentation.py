@@ -14,25 +14,24 @@ from pipeline.results.reader import load
 _SHORT_TABLE = 15
 
 
-def present(store: str, names: Sequence[str]) -> None:
+def present(stores: Sequence[str], names: Sequence[str]) -> None:
     """The end of a sweep: a short table, then the paths."""
-    ds = load(store)
+    ds = load(stores if stores[1:] else stores[0])
     if (ds["status"] == schema.DONE).any():
         print(tables.readable(ds, _SHORT_TABLE), end="\n\n")
-        print(f"Store:   {store}")
-        for line in draw(ds, names, Location(store).figures):
+        print(f"Store:   {stores[0]}" + f", and {len(stores) - 1} beside it" * (len(stores) > 1))
+        for line in draw(ds, names, Location(stores[0]).figures):
             print(line)
 
 
 def figures_asked_for(ds: xr.Dataset) -> list[str]:
-    """Those of every run that has added to the store. Only one figure shows a swept setting."""
-    if set(ds["status"].dims) - set(schema.TRIAL):
-        return ["errors"]
+    """Those of every run that has added to the store. Only some figures show a swept setting."""
     runs = schema.decoded(ds.attrs, "provenance", [])
     asked = [run["config"]["figures"] or [] for run in runs]
-    return list(
-        dict.fromkeys(n for names in asked for n in ([names] if isinstance(names, str) else names))
-    )
+    names = dict.fromkeys(n for each in asked for n in ([each] if isinstance(each, str) else each))
+    if set(ds["status"].dims) - set(schema.TRIAL):
+        return [name for name in names if name in ("stages", "variations")] or ["errors"]
+    return ["errors" if name == "variations" and ds.sizes["p0"] == 1 else name for name in names]
 
 
 def draw(

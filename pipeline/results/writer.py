@@ -141,6 +141,13 @@ class Writer:
                 values[tuple(update.places - start[:, None])] = update.values[name]
         return values.squeeze(tuple(array.dims.index(dim) for dim in fixed))
 
+    def finished(self, site: Site, metrics: Iterable[str] = ()) -> NDArray[np.bool_]:
+        """By [policy, T, seed]: which trials are done, and have a value of each of these."""
+        done: NDArray[np.bool_] = self.read("status", site) == DONE
+        for name in metrics:
+            done &= ~np.isnan(self.read(name, site))
+        return done
+
     def add_trials(
         self,
         site: Site,
@@ -148,7 +155,10 @@ class Writer:
         seeds: Sequence[int],
         values: Mapping[str, ArrayLike],
     ) -> None:
-        """Each variable by [cell, seed], a cell being (policy, T). NaN in `loss` is a failure."""
+        """Each variable by [cell, seed], a cell being (policy, T).
+
+        NaN in `loss` is a failure, which never replaces a finished trial.
+        """
         axes, shape = self.axes, (len(cells), len(seeds))
         places = np.empty((len(TRIAL), *shape), np.int64)
         places[0] = [[axes["policy"].index(label)] for label, _ in cells]
@@ -157,7 +167,11 @@ class Writer:
         places[4] = seeds
         flat = {name: np.array(each, float).reshape(shape).ravel() for name, each in values.items()}
         flat["status"] = np.where(np.isnan(flat["loss"]), FAILED, DONE)
-        self._queue(site, [Update(places.reshape(len(TRIAL), -1), flat)])
+        places, kept = places.reshape(len(TRIAL), -1), flat["status"] == DONE
+        if not kept.all():
+            kept |= ~self.finished(site)[places[0], places[3], places[4]]
+        if kept.any():
+            self._queue(site, [Update(places[:, kept], {n: v[kept] for n, v in flat.items()})])
 
     def add(self, site: Site, stages: int | None, **variables: ArrayLike) -> None:
         """Values for one site and T. A short one fills the start of its remaining axes."""

@@ -10,7 +10,8 @@ import numpy as np
 from pipeline.inference.checks import Floats
 from pipeline.inference.streams import SCORING
 from pipeline.policies.interface import Policy, Shortcut, describe
-from pipeline.simulation.trial import Outcome, run_trial
+from pipeline.simulation.metrics import Metric
+from pipeline.simulation.trial import Outcome, decided, scored
 from pipeline.simulation.worlds import Fold, World
 
 
@@ -22,6 +23,7 @@ class Batch:
     stages: Sequence[int]
     root_seed: int
     seeds: Sequence[int]
+    metrics: Sequence[Metric] = ()
 
 
 @dataclass
@@ -38,9 +40,11 @@ def run_batch(
 ) -> Results:
     """Run every arm on every seed. `policies` has the first arm's for each fold, and so on.
 
-    A trial's outcome is the sum over the folds. With `catch`, a failure costs only its own trial.
+    A trial's outcome is the sum over the folds, and a metric is their mean. With `catch`, a
+    failure costs only its own trial.
     """
-    results = Results(np.zeros((len(batch.stages), len(batch.seeds), len(Outcome._fields))))
+    names, own = (*Outcome._fields, *(m.name for m in batch.metrics)), len(Outcome._fields)
+    results = Results(np.zeros((len(batch.stages), len(batch.seeds), len(names))), names=names)
     for number, fold in enumerate(folds):
         world = fold.scored
         budget = world.problem.budget_for(batch.per_test)
@@ -49,15 +53,20 @@ def run_batch(
         for column, seed in enumerate(batch.seeds):
             draw = world.draw((batch.root_seed, SCORING, seed, number))
             for rows, shortcut in shortcuts:
-                results.values[rows, column] += shortcut(draw)
-            for row in others:
-                policy, stages = arms[row]
+                results.values[rows, column, :own] += shortcut(draw)
+            # A shortcut leaves no state to measure, yet a metric must not change a trial's bits.
+            for row in range(len(arms)) if batch.metrics else others:
+                (policy, stages), values = arms[row], results.values[row, column]
                 try:
-                    results.values[row, column] += run_trial(policy, world, draw, budget, stages)
+                    state, decisions = decided(policy, world.problem, draw, budget, stages)
+                    if row in others:
+                        values[:own] += scored(world, draw, state, decisions)
+                    for place, metric in enumerate(batch.metrics, own):
+                        values[place] += metric(draw, decisions, state) / len(folds)
                 except (Exception, SystemExit) as error:
                     if not catch:
                         raise
-                    results.values[row, column] = np.nan
+                    values[:] = np.nan
                     results.errors[row, column] = describe(error)
     return results
 

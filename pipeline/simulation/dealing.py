@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from pipeline.inference.checks import Floats, Integers
 from pipeline.inference.compiled import compiled, inlined
+from pipeline.inference.singles import Singles
 from pipeline.inference.streams import Key
 from pipeline.models.recording import Recording
 from pipeline.models.state import Measured, State
@@ -22,7 +23,7 @@ class RecordedDraw:
         self, recording: Recording, items: Integers, key: Key, random: np.random.Generator
     ) -> None:
         self.key, self.truth = key, recording.labels[items]
-        self._recording = recording
+        self._recording, self._items = recording, items
         self._starts, self._lengths = recording.starts[items], recording.lengths[items]
         if recording.units is None:
             # Shuffling every replicate would cost more than the trial. Each test instead takes
@@ -44,6 +45,10 @@ class RecordedDraw:
         if not state.problem.uses_spread:
             return Measured(means)
         return Measured(means, squares, np.maximum(units - 1, 0))
+
+    def singles(self) -> Singles:
+        own = self._recording.subset(self._items)
+        return Singles.dealt(self.key, own.lengths, own.values, own.units, own.squares)
 
 
 @compiled

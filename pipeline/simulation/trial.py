@@ -1,5 +1,6 @@
 """One trial: a policy spends a budget on one draw, and its decisions are scored."""
 
+import math
 from collections import deque
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
@@ -7,10 +8,21 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pipeline.errors import InputError
 from pipeline.inference.checks import Flags, Floats
+from pipeline.inference.losses import posterior_loss
+from pipeline.inference.spread import whole_part
+from pipeline.inference.tournament import spend
 from pipeline.models.interface import Draw, Model
 from pipeline.models.state import State
-from pipeline.policies.interface import Policy, PolicyError, bayes_decisions, isolated, seen_by
+from pipeline.policies.interface import (
+    Policy,
+    PolicyError,
+    Sequential,
+    bayes_decisions,
+    isolated,
+    seen_by,
+)
 
 if TYPE_CHECKING:
     from pipeline.simulation.worlds import World
@@ -24,11 +36,17 @@ class Outcome(NamedTuple):
     false_alarms: float
     misses: float
     spent: float
+    discoveries: float
+    alternatives: float
+    promised: float
 
 
 def play(policy: Policy, problem: Model, draw: Draw, budget: float, stages: int) -> Iterator[State]:
-    """The state at the start and after each stage."""
+    """The state at the start and after each stage. All of a sequential policy's units are one."""
     state = State.start(seen_by(policy, problem), budget, stages, draw.key)
+    if isinstance(policy, Sequential):
+        yield from (state, _after_every_unit(policy, state, draw))
+        return
     for _ in range(stages):
         yield state
         units = next_units(policy, state)
@@ -36,16 +54,61 @@ def play(policy: Policy, problem: Model, draw: Draw, budget: float, stages: int)
     yield state
 
 
-def run_trial(policy: Policy, world: "World", draw: Draw, budget: float, stages: int) -> Outcome:
-    problem = world.problem
+def _after_every_unit(policy: Sequential, state: State, draw: Draw) -> State:
+    caps = np.full(state.n, np.inf) if state.room is None else np.floor(state.room)
+    with policy.ranking(state.problem) as ranking:
+        totals, stuck = spend(draw.singles(), int(whole_part(state.budget)), caps, *ranking)
+    units, sums, squares = totals.T.copy()
+    if stuck >= 0:
+        mean = sums[stuck] / units[stuck]
+        raise PolicyError(
+            f"index returned NaN, or raised, for {units[stuck]:g} units with a mean of {mean:.6g}"
+        )
+    spread = (squares, np.maximum(units - 1, 0)) if state.problem.uses_spread else ()
+    return state.after(units, sums / np.where(units > 0, units, np.nan), *spread)
+
+
+def decided(
+    policy: Policy, problem: Model, draw: Draw, budget: float, stages: int
+) -> tuple[State, Flags]:
+    """The last state, and the policy's decisions there."""
     with isolated(policy, draw.key) as player:
         (state,) = deque(play(player, problem, draw, budget, stages), maxlen=1)
-        decisions = _checked_decisions(getattr(player, "decide", bayes_decisions)(state), problem.n)
-    false_alarms = int(np.count_nonzero(decisions & ~draw.truth))
-    misses = int(np.count_nonzero(draw.truth & ~decisions))
-    loss = false_alarms + problem.miss_cost * misses
-    risk = world.risk(state, decisions)
-    return Outcome(risk, loss, false_alarms, misses, budget - state.budget_left)
+        decisions = getattr(player, "decide", bayes_decisions)(state)
+        return state, _checked_decisions(decisions, problem.n)
+
+
+def run_trial(policy: Policy, world: "World", draw: Draw, budget: float, stages: int) -> Outcome:
+    return scored(world, draw, *decided(policy, world.problem, draw, budget, stages))
+
+
+def scored(world: "World", draw: Draw, state: State, decisions: Flags) -> Outcome:
+    false_alarms, misses = errors_of(draw, decisions)
+    risk = world.risk(draw, state, decisions)
+    believes_truth = world.follows_model and state.problem is world.problem and not math.isnan(risk)
+    return Outcome(
+        risk=risk,
+        loss=false_alarms + world.miss_cost * misses,
+        false_alarms=false_alarms,
+        misses=misses,
+        spent=state.budget - state.budget_left,
+        discoveries=int(np.count_nonzero(decisions)),
+        alternatives=int(np.count_nonzero(draw.truth)),
+        promised=risk if believes_truth else _promised(state, decisions),
+    )
+
+
+def errors_of(draw: Draw, decisions: Flags) -> tuple[int, int]:
+    """False alarms and misses."""
+    wrong = decisions & ~draw.truth, draw.truth & ~decisions
+    return int(np.count_nonzero(wrong[0])), int(np.count_nonzero(wrong[1]))
+
+
+def _promised(state: State, decisions: Flags) -> float:
+    try:
+        return posterior_loss(state.log_odds, decisions, state.problem.miss_cost)
+    except InputError:  # The policy decided without a belief, from too little to form one.
+        return math.nan
 
 
 def foreseen_risk(

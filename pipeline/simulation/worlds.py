@@ -16,7 +16,8 @@ from pipeline.inference.streams import CALIBRATION, Key
 from pipeline.models.interface import Draw, Model
 from pipeline.models.state import State
 from pipeline.policies.interface import Policy
-from pipeline.simulation.trial import foreseen_risk, run_trial
+from pipeline.simulation.heavy_tails import HeavyTailed
+from pipeline.simulation.trial import decided, errors_of, foreseen_risk
 
 _TESTS_TO_SIMULATE = 320_000
 
@@ -35,7 +36,12 @@ class World(ABC):
         """Whether the readings arise as `problem` says, so that its formulas and bounds hold."""
         return False
 
-    def risk(self, state: State, decisions: Flags) -> float:
+    @property
+    def miss_cost(self) -> float:
+        """The cost that trials are scored with."""
+        return self.problem.miss_cost
+
+    def risk(self, draw: Draw, state: State, decisions: Flags) -> float:
         """The decisions' expected loss under what generated the readings, if that is known."""
         return math.nan
 
@@ -50,7 +56,10 @@ class World(ABC):
         return total / trials
 
     def _tuning_loss(self, policy: Policy, key: Key, budget: float, stages: int) -> float:
-        return run_trial(policy, self, self.draw(key), budget, stages).loss
+        draw = self.draw(key)
+        _, decisions = decided(policy, self.problem, draw, budget, stages)
+        false_alarms, misses = errors_of(draw, decisions)
+        return false_alarms + self.miss_cost * misses
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +73,7 @@ class Simulated(World):
     def follows_model(self) -> bool:
         return True
 
-    def risk(self, state: State, decisions: Flags) -> float:
+    def risk(self, draw: Draw, state: State, decisions: Flags) -> float:
         problem = self.problem
         log_odds = state.log_odds if state.problem is problem else problem.log_odds(state)
         return posterior_loss(log_odds, decisions, problem.miss_cost)
@@ -73,8 +82,9 @@ class Simulated(World):
         draw = self._tuning_draws.get(key) or self.draw(key)
         if self.problem.n * len(self._tuning_draws) < 2 * _TESTS_TO_SIMULATE:
             self._tuning_draws[key] = draw
-        risk = foreseen_risk(policy, self.problem, draw, budget, stages)
-        return run_trial(policy, self, draw, budget, stages).risk if risk is None else risk
+        trial = policy, self.problem, draw, budget, stages
+        risk = foreseen_risk(*trial)
+        return self.risk(draw, *decided(*trial)) if risk is None else risk
 
     @cached_property
     def _tuning_draws(self) -> dict[Key, Draw]:
@@ -82,6 +92,26 @@ class Simulated(World):
 
     def __reduce__(self) -> tuple[type, tuple[Model]]:
         return Simulated, (self.problem,)
+
+
+@dataclass(frozen=True, eq=False)
+class Misjudged(World):
+    """Trials come from `truth`, with Student's t for noise if that has a `noise_df`."""
+
+    truth: Model
+    noise_df: float | None = None
+
+    def draw(self, key: Key) -> Draw:
+        draw = self.truth.draw(key)
+        return draw if self.noise_df is None else HeavyTailed(draw, self.noise_df)
+
+    @property
+    def miss_cost(self) -> float:
+        return self.truth.miss_cost
+
+    def risk(self, draw: Draw, state: State, decisions: Flags) -> float:
+        evidence = draw.as_gaussian(state) if isinstance(draw, HeavyTailed) else state
+        return posterior_loss(self.truth.log_odds(evidence), decisions, self.miss_cost)
 
 
 @lru_cache(maxsize=2)

@@ -16,7 +16,7 @@ from pipeline.results.schema import DONE, FAILED, Axes
 from pipeline.results.writer import Writer
 from pipeline.study.provenance import cleaned, now, record_of
 from pipeline.study.setup import Setup
-from pipeline.study.spec import PolicySpec, Study
+from pipeline.study.spec import MetricSpec, PolicySpec, Study
 from pipeline.terminal import say
 from pipeline.usercode.first_digest import first_settings, is_first
 from pipeline.usercode.identity import changes, without_secrets
@@ -38,7 +38,7 @@ def admit(study: Study, setup: Setup, writer: Writer) -> list[str]:
             f"store {writer.location} has numerics version {made_with}, and this release has "
             f"{NUMERICS_VERSION}. It opens, but cannot grow; {remedy}"
         )
-    if changed := changes(schema.decoded(writer.attributes, "settings"), setup.settings):
+    if changed := changes(schema.decoded(writer.attributes, "settings"), _settings(setup, writer)):
         raise InputError(f"store {writer.location} was made with {changed}; {remedy}")
     size = math.prod(
         schema.shape_of(schema.grown(writer.axes, axes_of(study, setup)), schema.TRIAL)
@@ -48,9 +48,80 @@ def admit(study: Study, setup: Setup, writer: Writer) -> list[str]:
             f"store {writer.location} would grow to {size:,} places for trials, and holds up to "
             f"{MOST_STORED_TRIALS:,}; lower seeds, or choose another store"
         )
+    for metric in _changed_metrics(study, writer):
+        _admit_metric(metric, writer)
     stored = schema.decoded(writer.attributes, "policies")
-    kept = (p for p in study.policies if p.label in stored.keys() - set(study.overwrite or ()))
+    kept = (p for p in study.policies if p.label in stored.keys() - set(_overwritten(study)))
     return [p.label for p in kept if _admit_policy(p, stored[p.label], study, writer)]
+
+
+def is_current(study: Study, setup: Setup, writer: Writer) -> bool:
+    """Whether the store already describes this study, so that `begin` would add only a record."""
+    return (
+        writer.settled
+        and not study.overwrite
+        and schema.grown(writer.axes, axes_of(study, setup)) == writer.axes
+        and {*setup.metrics, *(name for name, _ in setup.kept)} <= writer.variables.keys()
+        and _traits(study, writer) == schema.decoded(writer.attributes, "traits", {})
+        and not (_changed_policies(study, writer) or _changed_metrics(study, writer))
+    )
+
+
+def _settings(setup: Setup, writer: Writer) -> dict[str, Any]:
+    """A true p0 that equals this run's is no setting, unless the store has others beside it."""
+    stored = schema.decoded(writer.attributes, "settings", {}).get("truth.p0")
+    same = set(setup.folds) == {stored} and "truth.p0" not in setup.settings
+    return setup.settings | ({"truth.p0": stored} if same else {})
+
+
+def _traits(study: Study, writer: Writer) -> dict[str, dict[str, Any]]:
+    """A title stays until another is given."""
+    traits = schema.decoded(writer.attributes, "traits", {})
+    for policy in study.policies:
+        title = policy.title or traits.get(policy.label, {}).get("title")
+        own = {"title": title, "sequential": policy.sequential}
+        traits[policy.label] = {key: value for key, value in own.items() if value}
+    return {label: own for label, own in traits.items() if own}
+
+
+def _changed_policies(study: Study, writer: Writer) -> list[str]:
+    """Version 0.1.0 recorded code in another way, and had no preparation for users' policies."""
+    stored = schema.decoded(writer.attributes, "policies", {})
+    known = (p for p in study.policies if p.label in stored and not is_first(stored[p.label]))
+    return [policy.label for policy in known if changes(stored[policy.label], policy.settings)]
+
+
+def _changed_metrics(study: Study, writer: Writer) -> list[MetricSpec]:
+    stored = schema.decoded(writer.attributes, "metrics", {})
+    known = (m for m in study.metrics if m.name in stored.keys() - set(_overwritten(study)))
+    return [metric for metric in known if changes(stored[metric.name], metric.settings)]
+
+
+def _overwritten(study: Study) -> tuple[str, ...]:
+    return () if isinstance(study.overwrite, bool) else study.overwrite
+
+
+def _admit_metric(metric: MetricSpec, writer: Writer) -> None:
+    name, stored = metric.name, schema.decoded(writer.attributes, "metrics")[metric.name]
+    if name not in writer.variables or np.isnan(writer.read(name)).all():
+        return
+    redo = f"'overwrite=[{name}]'"
+    if _only_code(stored, metric.settings) and (writer.read("status") == FAILED).any():
+        message = (
+            f"the code of the metric {name} has changed since trials failed. Its values are kept; "
+            f"if the change affects them too, pass {redo}"
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+        return
+    raise InputError(
+        f"store {writer.location} was made with "
+        f"{changes(stored, metric.settings, f'metrics.{name}.')}; rename the metric, or pass "
+        f"{redo} to compute it anew"
+    )
+
+
+def _only_code(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> bool:
+    return not changes({**stored, "code": None}, {**wanted, "code": None})
 
 
 def _admit_policy(
@@ -67,8 +138,7 @@ def _admit_policy(
         status = writer.read("status")[writer.axes["policy"].index(policy.label)]
         if not (status == DONE).any():
             return False
-        only_code = not changes({**stored, "code": None}, {**wanted, "code": None})
-        if only_code and (status == FAILED).any():  # This is the mend that its failure asked for.
+        if _only_code(stored, wanted) and (status == FAILED).any():  # The mend that it asked for.
             message = (
                 f"the code of {policy.label} has changed since it failed. Its finished trials are "
                 f"kept; if the change affects them too, pass {redo}"
@@ -124,10 +194,18 @@ def begin(study: Study, setup: Setup, writer: Writer) -> None:
     elif study.overwrite and writer.attributes:
         writer.describe()
         writer.fit_arrays()
-        rows = np.isin(writer.axes["policy"], study.overwrite)
-        erased = np.count_nonzero(writer.read("status")[rows] == DONE)
-        say(f"Erasing {erased:,} trials of {', '.join(study.overwrite)}, at every p0, B and T")
-        writer.forget(study.overwrite)
+        labels = [policy.label for policy in study.policies if policy.label in study.overwrite]
+        metrics = [name for name in setup.metrics if name in study.overwrite]
+        erased = np.count_nonzero(
+            writer.read("status")[np.isin(writer.axes["policy"], labels)] == DONE
+        )
+        if labels:
+            say(f"Erasing {erased:,} trials of {', '.join(labels)}, at every p0, B and T")
+        if metrics:
+            say(f"Erasing every value of {', '.join(metrics)}")
+        writer.forget(labels, metrics)
+    for label in _changed_policies(study, writer):  # Before the store takes the new code.
+        _forget_preparation(label, writer)
     old = writer.attributes
     runs = [cleaned(run) for run in schema.decoded(old, "provenance")] if old else []
     stored = schema.decoded(old, "policies") if old else {}
@@ -136,8 +214,10 @@ def begin(study: Study, setup: Setup, writer: Writer) -> None:
     writer.describe(
         numerics_version=NUMERICS_VERSION,
         axes=schema.grown(writer.axes, axes_of(study, setup)),
-        settings=setup.settings,
+        settings=_settings(setup, writer),
         policies=policies | {policy.label: policy.settings for policy in study.policies},
+        traits=_traits(study, writer),
+        metrics=schema.decoded(old, "metrics", {}) | {m.name: m.settings for m in study.metrics},
         config=record["config"],
         provenance=[*runs, record],
     )
@@ -148,8 +228,24 @@ def begin(study: Study, setup: Setup, writer: Writer) -> None:
             name: schema.Variable(("p0", "B", *dims), f"kept by {owner}", owner=owner)
             for (name, _), (owner, dims) in setup.kept.items()
         }
+        | {name: schema.metric_variable(name) for name in setup.metrics}
     )
     writer.fit_arrays()
+
+
+def _forget_preparation(label: str, writer: Writer) -> None:
+    """What the old code kept may stay only beside trials that were run with it."""
+    writer.fit_arrays()
+    axes = writer.axes
+    ran = (writer.read("status")[axes["policy"].index(label)] == DONE).any(-1)
+    if not ran.any():
+        writer.forget([label])
+    for name, variable in writer.variables.items():
+        if variable.owner == label:
+            nothing = np.full(schema.shape_of(axes, variable.dims[3:]), np.nan)
+            for i, j, k in np.argwhere(~ran):
+                writer.add((axes["p0"][i], axes["B"][j]), axes["T"][k], **{name: nothing})
+    writer.flush()
 
 
 def finish(writer: Writer, **facts: Any) -> None:

@@ -79,13 +79,13 @@ class Rounds:
 
     def _missing(self, precision: float | None) -> dict[Arm, Seeds]:
         """The seeds that each arm needs in the coming round."""
-        status = self.writer.read("status", self.place)
+        finished = self.writer.finished(self.place, self.setup.metrics)
         metric = "loss" if self.study.replay else "risk"
         values = self.writer.read(metric, self.place) if precision else None
         missing = {}
         for arm in self.arms:
             cell = self._cell(arm)
-            done = status[cell] == DONE
+            done = finished[cell]
             wanted = self.study.seeds if values is None else self._wanted(arm, done, values[cell])
             seeds = np.flatnonzero(~done[:wanted])
             if arm in self._failed:

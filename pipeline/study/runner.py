@@ -8,12 +8,10 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from pipeline.errors import InputError, StudyError
-from pipeline.results import schema
 from pipeline.results.location import Location
 from pipeline.results.writer import Writer, open_writer
 from pipeline.runtime.signals import deferred_signals
-from pipeline.simulation.batch import Batch, run_batch
-from pipeline.simulation.trial import Outcome
+from pipeline.simulation.batch import run_batch
 from pipeline.study import compatibility
 from pipeline.study.progress import progress
 from pipeline.study.rounds import Rounds, Tally
@@ -37,9 +35,7 @@ def run_study(study: Study, client: "Client | None" = None) -> Tally:
     with deferred_signals() as check_signals, opening as writer:
         mended = compatibility.admit(study, setup, writer)
         sites = [Rounds(setup, place, writer, tally) for place in setup.places]
-        fits = schema.grown(writer.axes, compatibility.axes_of(study, setup)) == writer.axes
-        fits = fits and all(name in writer.variables for name, _ in setup.kept)
-        untouched = fits and writer.settled and not study.overwrite and not mended
+        untouched = compatibility.is_current(study, setup, writer) and not mended
         for label in mended:  # Before the store takes the new code for its own.
             writer.mark_mended(label)
         if not untouched:
@@ -129,7 +125,7 @@ def raise_failures(study: Study, tally: Tally, from_python: bool = False) -> Non
     )
 
 
-def rerun_trial(study: Study, trial: Trial) -> Outcome:
+def rerun_trial(study: Study, trial: Trial) -> dict[str, float]:
     """One trial in this process, with no cluster and no store. A policy's error is raised."""
     setup = set_up(study)
     arm = next((a for a in setup.arms if (a.label, a.stages) == (trial.policy, trial.T)), None)
@@ -139,9 +135,9 @@ def rerun_trial(study: Study, trial: Trial) -> Outcome:
         )
     arm = replace(arm, policy=getattr(arm.policy, "in_this_process", arm.policy))
     _, prepared = replace(setup, arms=(arm,)).prepared((trial.p0, trial.B))
-    batch = Batch(trial.B, [trial.T], study.seed, [trial.seed])
+    batch = setup.batch((trial.p0, trial.B), [arm], [trial.seed])
     results = run_batch(batch, setup.folds[trial.p0], *map(evaluate, prepared[arm]), catch=False)
-    return Outcome(*results.values[0, 0].tolist())
+    return dict(zip(results.names, results.values[0, 0].tolist(), strict=True))
 
 
 def _report_imprecision(study: Study, sites: list[Rounds]) -> None:

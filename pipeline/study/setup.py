@@ -7,11 +7,13 @@ from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
 
+from pipeline.errors import InputError
 from pipeline.models.catalogue import Limits
 from pipeline.simulation.batch import Batch
+from pipeline.simulation.metrics import Metric
 from pipeline.simulation.preparation import Folds, Lookup, Preparation
-from pipeline.simulation.worlds import Fold, Simulated
 from pipeline.study.replays import replayed
+from pipeline.study.simulations import simulated
 from pipeline.study.spec import Study
 from pipeline.tasks import Task, same
 
@@ -42,8 +44,13 @@ class Setup:
     def places(self) -> list[Place]:
         return [(p0, per_test) for p0 in self.folds for per_test in self.study.B]
 
+    @property
+    def metrics(self) -> list[str]:
+        return [metric.name for metric in self.study.metrics]
+
     def batch(self, place: Place, arms: Sequence[Arm], seeds: Sequence[int]) -> Batch:
-        return Batch(place[1], [arm.stages for arm in arms], self.study.seed, seeds)
+        metrics = [Metric(metric.name, metric.parcel) for metric in self.study.metrics]
+        return Batch(place[1], [arm.stages for arm in arms], self.study.seed, seeds, metrics)
 
     def prepared(
         self, place: Place, lookup: Lookup = Preparation.lookup
@@ -83,7 +90,7 @@ def set_up(study: Study) -> Setup:
     settings |= {"seed": study.seed, "whole_units": study.whole_units, "max_units": study.max_units}
     limits = Limits(study.whole_units, study.max_units, study.fdr)
     settings |= {"fdr": study.fdr} if study.fdr else {}
-    folds, from_files = replayed(study, limits) if study.replay else _simulated(study, limits)
+    folds, from_files = replayed(study, limits) if study.replay else simulated(study, limits)
     policies = {
         spec.label: pkgutil.resolve_name(spec.target)(**spec.arguments) for spec in study.policies
     }
@@ -93,11 +100,7 @@ def set_up(study: Study) -> Setup:
         for stages in spec.stages
     )
     setup = Setup(study, arms, folds, settings | {"data": None, "data.folds": None} | from_files)
-    _ = setup.kept  # Describing the preparation is what brings a policy's refusal out.
+    for name, _ in setup.kept:  # Describing the preparation also brings a policy's refusal out.
+        if name in setup.metrics:
+            raise InputError(f"a policy keeps a value called {name}; rename that metric")
     return setup
-
-
-def _simulated(study: Study, limits: Limits) -> tuple[dict[float, Folds], dict[str, Any]]:
-    models, from_files = study.model.simulated(study.p0, limits)
-    worlds = {p0: Simulated(model) for p0, model in models.items()}
-    return {p0: (Fold(world, world),) for p0, world in worlds.items()}, from_files

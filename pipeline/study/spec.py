@@ -2,11 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pipeline.models.catalogue import ModelSpec
 from pipeline.runtime.spec import ClusterSpec
 from pipeline.tables.keys import TableKeys
+
+if TYPE_CHECKING:
+    from pipeline.usercode.shipping import Parcel
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,25 @@ class PolicySpec:
     target: str
     arguments: Mapping[str, Any]
     settings: Mapping[str, Any]
+    sequential: bool = False
+    title: str | None = None
+
+
+@dataclass(frozen=True)
+class MetricSpec:
+    name: str
+    parcel: "Parcel"
+    settings: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Truth:
+    """What generates the data. `keys` are those that were given."""
+
+    model: ModelSpec
+    p0: float | None
+    noise_df: float | None
+    keys: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -40,8 +62,10 @@ class Trial:
 @dataclass(frozen=True)
 class Study:
     model: ModelSpec
+    truth: Truth | None
     replay: Replay | None
     policies: tuple[PolicySpec, ...]
+    metrics: tuple[MetricSpec, ...]
     p0: tuple[float, ...]  # Empty in a replay that fits it.
     B: tuple[float, ...]
     seeds: int

@@ -11,7 +11,9 @@ from pipeline.config.policies import policy_specs
 from pipeline.models.two_group.model import TwoGroups
 from pipeline.policies.catalogue import POLICIES
 from pipeline.policies.olfc import OpenLoopFeedback
+from pipeline.simulation.preparation import prepare_here
 from pipeline.simulation.trial import play
+from pipeline.simulation.worlds import Simulated
 from tests.support import paper_problem, standard_error, trials
 
 STAGES = 3
@@ -35,7 +37,8 @@ def built_in(name, problem, per_test):
     if name == "optimal":
         return problem.program(problem.budget_for(per_test), STAGES)
     spec = policy_specs(compose_config([f"policies={name}"], []), "two_group", {}, [])[0]
-    return pkgutil.resolve_name(spec.target)(**spec.arguments)
+    policy = pkgutil.resolve_name(spec.target)(**spec.arguments)
+    return prepare_here(policy, Simulated(problem), per_test, STAGES, 0)
 
 
 @pytest.mark.parametrize("case", PROBLEMS)

@@ -11,6 +11,7 @@ from scipy.special import ndtr
 from pipeline.errors import InputError
 from pipeline.fields import unknown
 from pipeline.inference.checks import Flags, Floats, Integers
+from pipeline.inference.singles import Singles
 from pipeline.inference.streams import Key, generator
 from pipeline.models.state import Measured, State
 from pipeline.models.threshold.cells import Axis, Focus
@@ -30,6 +31,8 @@ class Items(Protocol):
 
     def read(self, units: Integers, random: np.random.Generator) -> Measured: ...
 
+    def singles(self, key: Key) -> Singles: ...
+
 
 @dataclass(eq=False)
 class ThresholdDraw:
@@ -41,6 +44,9 @@ class ThresholdDraw:
         # An empty stage uses no random numbers, so sitting one out changes nothing.
         round_ = sum(bool(past.any()) for past in state.units)
         return self.items.read(np.rint(units).astype(np.int64), generator((*self.key, round_)))
+
+    def singles(self) -> Singles:
+        return self.items.singles(self.key)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +61,11 @@ class Raters:
         sums = counts @ (self.low + np.arange(counts.shape[1]))
         return Measured(sums / np.where(units > 0, units, np.nan))
 
+    def singles(self, key: Key) -> Singles:
+        n, count = self.chances.shape
+        ratings = np.tile(self.low + np.arange(count, dtype=np.float64), n)
+        return Singles.redrawn(key, np.full(n, count), ratings, self.chances.ravel())
+
 
 @dataclass(frozen=True, eq=False)
 class Gauges:
@@ -68,6 +79,9 @@ class Gauges:
         readings = self.means + errors * random.standard_normal(units.size)
         freedom = np.maximum(units - 1.0, 0)
         return Measured(readings, self.variances * random.gamma(freedom / 2, 2), freedom)
+
+    def singles(self, key: Key) -> Singles:
+        return Singles.gaussian(key, self.means, self.variances)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +101,11 @@ class Replicates:
         means = np.bincount(items, values, units.size) / np.where(units > 0, units, np.nan)
         squares = np.bincount(items, (values - means[items]) ** 2, units.size)
         return Measured(means, squares.astype(np.float64), np.maximum(units - 1.0, 0))
+
+    def singles(self, key: Key) -> Singles:
+        rows = self.rows
+        spread = np.sqrt(np.nan_to_num(rows.squares) / rows.units)
+        return Singles.redrawn(key, np.bincount(rows.index), rows.value, rows.units, spread)
 
 
 class Population(Protocol):

@@ -71,11 +71,13 @@ class ThresholdSpec:
         return Question.checked({key: getattr(self, key) for key in KEYS})
 
     def simulated(
-        self, p0s: tuple[float, ...], limits: Limits
+        self, p0s: tuple[float, ...], limits: Limits, fixed: Collection[str] = ()
     ) -> tuple[dict[float, "Model"], dict[str, Any]]:
         """One model, whose p0 is its share of yes answers."""
         from pipeline.models.threshold.populations import Named
 
+        if "p0" in fixed:
+            raise InputError("p0 follows from the means; give means.distribution or means.args")
         assert self.means is not None
         assert self.n is not None
         noise = self._noise(self.n)

@@ -8,6 +8,7 @@ import numpy as np
 
 from pipeline.inference.checks import Flags, Floats
 from pipeline.inference.compiled import compiled
+from pipeline.inference.singles import Singles
 from pipeline.inference.streams import Key, generator
 from pipeline.models.state import Measured, State
 
@@ -37,6 +38,9 @@ class GaussianDraw:
         # An empty stage uses no noise, so β(0;T) = 0 repeats the (T−1)-stage trial exactly.
         round_ = sum(bool(past.max() > 0) for past in state.units)
         return Measured(_noisy(self.means, self.noise(round_), units, self._noise_var))
+
+    def singles(self) -> Singles:
+        return Singles.gaussian(self.key, self.means, self._noise_var)
 
 
 def _true_means(prior: Floats, truth: Flags, random: np.random.Generator) -> Floats:

@@ -56,7 +56,7 @@ class TwoGroupSpec:
         )
 
     def simulated(
-        self, p0s: tuple[float, ...], limits: Limits
+        self, p0s: tuple[float, ...], limits: Limits, fixed: Collection[str] = ()
     ) -> tuple[dict[float, "Model"], dict[str, Any]]:
         import numpy as np
 
@@ -73,6 +73,12 @@ class TwoGroupSpec:
                 raise InputError(
                     f"model.n is {n}, but {self.priors} has {len(frame)} rows; leave n out"
                 )
+            for key in fixed:
+                if not np.isnan(table.get(key.replace("p0", "p"), np.nan)).any():
+                    raise InputError(
+                        f"{key} has no effect, as {self.priors} gives each test's; give another "
+                        "table as priors"
+                    )
             n = len(frame)
             from_files = {"model.n": n, "model.priors": table_digest(*table, *table.values())}
             if "p" in table and not np.isnan(table["p"]).any():

@@ -8,8 +8,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from pipeline.errors import InputError
-from pipeline.fields import unknown
-from pipeline.results.figures import allocations, errors, frontier, paper
+from pipeline.fields import FIGURES, unknown
+from pipeline.results.figures import allocations, errors, frontier, paper, variations
 from pipeline.results.figures.style import STYLE
 from pipeline.results.grid import with_site_axes
 from pipeline.results.reader import Where, load
@@ -32,10 +32,11 @@ def plot(
     metric: str | None = None,
     against: str | None = None,
 ) -> Figure:
-    """Draw "errors", "fig1", "fig2", "fig3", "frontier" or "policy" as a pyplot figure.
+    """Draw "errors", "fig1", "fig2", "fig3", "frontier", "policy", "stages" or "variations".
 
     `ds` is a dataset, or anything that `load` takes. "errors" can show any `metric` of `summarize`,
     `against` "B", "T", "p0" or a setting in which stacked stores differ, which is their default.
+    "stages" is that against T, and "variations" has a panel for each setting under `vary`.
 
     Raises:
         ValueError: if the dataset lacks what the figure shows.
@@ -71,12 +72,15 @@ def save(
 def _draw(
     figure: Figure, ds: xr.Dataset, name: str, metric: str | None, against: str | None
 ) -> Figure:
-    if name != "errors" and name not in _FIXED:
-        raise InputError(unknown("figure", name, ["errors", *_FIXED]))
+    if name not in FIGURES:
+        raise InputError(unknown("figure", name, FIGURES))
     ds = with_site_axes(ds)
     with mpl.rc_context(STYLE):
-        if name == "errors":
-            errors.errors(figure, ds, metric, against)
+        if name == "variations" and not against:
+            variations.variations(figure, ds, metric)
+            return figure
+        if name not in _FIXED:
+            errors.errors(figure, ds, metric, against or ("T" if name == "stages" else None))
             return figure
         drawer, needed = _FIXED[name]
         if metric or against or set(ds["status"].dims) != set(TRIAL):

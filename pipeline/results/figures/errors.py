@@ -59,7 +59,7 @@ def errors(
             lines_panel(axes, grid, _without_p0(summary) if p0_follows else summary, x)
         if p0_follows and ds.sizes["p0"] == 1:
             at = {"p0": ds["p0"].item()} | at
-        axes.set_title(", ".join(_naming(grid, *pair) for pair in at.items()), wrap=True)
+        axes.set_title(", ".join(naming(grid, *pair) for pair in at.items()), wrap=True)
     footnote(figure, note, grid.unseen())
     shared_legend(figure)
 
@@ -67,14 +67,15 @@ def errors(
 def lines_panel(axes: Axes, grid: Grid, summary: xr.Dataset, x: str) -> None:
     """A line a contender, from a summary by policy and `x`."""
     labels = summary[x]
-    if labels.dtype.kind not in "fi":
+    numeric = labels.dtype.kind in "fi" and bool(np.isfinite(labels).all())
+    if not numeric:
         summary = summary.assign_coords({x: np.arange(labels.size)})
         axes.set_xticks(range(labels.size), map(plain, labels.values))
     for name, style in styles(grid.contenders).items():
         band(axes, summary.sel(policy=name), style)
-    if labels.dtype.kind in "fi" and labels.min() > 0 and (x == "B" or _is_geometric(labels)):
+    if numeric and labels.min() > 0 and (x == "B" or _is_geometric(labels)):
         log_x(axes, labels)
-    elif labels.dtype.kind in "fi" and labels.size <= 8:
+    elif numeric and labels.size <= 8:
         axes.set_xticks(labels.values)
     axes.set_xlabel({"B": BUDGET, "p0": p0_title(summary)}.get(x) or plain(grid.key_of(x)))
     _y_axis(axes, grid)
@@ -142,6 +143,6 @@ def _is_geometric(labels: xr.DataArray) -> bool:
     return steps.size > 1 and bool(ratios.max() / ratios.min() < steps.max() / steps.min() / 1.01)
 
 
-def _naming(grid: Grid, dim: str, label: Any) -> str:
+def naming(grid: Grid, dim: str, label: Any) -> str:
     name = {"B": "$B$", "p0": p0_title(grid.summary)}.get(dim) or plain(grid.key_of(dim))
     return f"{name} = {f'{label:.3g}' if isinstance(label, float) else plain(label)}"

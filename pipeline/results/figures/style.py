@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from numpy.typing import NDArray
 
-from pipeline.policies.catalogue import POLICIES, family_of
+from pipeline.policies.catalogue import POLICIES
 from pipeline.results.lineup import Contender
 from pipeline.results.schema import MARKS
 
@@ -44,11 +44,11 @@ def styles(contenders: Sequence[Contender]) -> dict[str, Style]:
     families: dict[str, list[Contender]] = {}
     for each in contenders:
         families.setdefault(each.family, []).append(each)
-    taken = {colour for name in families if name in POLICIES for colour in POLICIES[name].colours}
+    taken = {colour for each in contenders if each.entry for colour in each.entry.colours}
     spare = itertools.cycle([colour for colour in _SPARE if colour not in taken] or _SPARE)
     found = {}
-    for family, members in families.items():
-        entry = POLICIES.get(family_of(family))
+    for members in families.values():
+        entry = members[0].entry
         colours = entry.colours if entry and entry.colours else (next(spare),)
         for each, colour in zip(members, _shades(colours, members), strict=True):
             found[each.name] = {"color": colour, "label": plain(each.title)} | _line(each)

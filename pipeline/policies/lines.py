@@ -1,0 +1,46 @@
+"""Each model as a thresholding bandit: the line that a test's mean reading is compared with."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline.inference.checks import Flags, Floats
+from pipeline.models.interface import Model
+from pipeline.models.two_group.model import TwoGroups
+
+
+class Line(NamedTuple):
+    """`boundaries` are by [test, 2], with one row if all share them, and equal if there is one.
+
+    Attributes:
+        answers: from mean readings to decisions.
+        scale: the least and the greatest reading, if there are such.
+        noise_var: of one continuous reading, if it is told.
+    """
+
+    boundaries: Floats
+    answers: Callable[[Floats], Flags]
+    scale: tuple[int, int] | None = None
+    noise_var: float | None = None
+
+
+def line_of(problem: Model) -> Line:
+    if isinstance(problem, TwoGroups):
+        return _midway(problem.columns[1], problem.columns[2])._replace(noise_var=problem.noise_var)
+    from pipeline.models.threshold.model import Threshold  # Slow to import.
+
+    assert isinstance(problem, Threshold)
+    question, groups = problem.question, problem.distribution
+    if question.boundaries:
+        line = Line(np.array([question.boundaries])[:, [0, -1]], question.answers)
+    else:
+        assert groups is not None
+        centres = (np.average(groups.means, weights=w) for w in (groups.null, groups.alternative))
+        line = _midway(*map(np.atleast_1d, centres))
+    return line._replace(scale=question.scale, noise_var=question.noise_var)
+
+
+def _midway(null: Floats, alternative: Floats) -> Line:
+    middle, side = (null + alternative) / 2, np.where(alternative >= null, 1, -1)
+    return Line(np.column_stack([middle, middle]), lambda means: side * (means - middle) > 0)
