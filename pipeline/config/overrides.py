@@ -64,9 +64,11 @@ def jobs_of(overrides: Sequence[str]) -> list[tuple[list[str], str]]:
 
 def variations_of(config: Mapping[str, Any]) -> list[tuple[str, str]]:
     """An override and a store's suffix for each value under `vary` that is not the config's own."""
-    found = {}
+    found, given = {}, flattened("", config)
     for key, values in flattened("vary", config.get("vary")).items():
-        usual = flattened("", config).get(key)
+        # A truth that is not given is what the policies are told.
+        told = key.replace("truth.p0", "p0").replace("truth.", "model.")
+        usual = given.get(key, given.get(told))
         for value in values if isinstance(values, list) else [values]:
             if usual not in (value, [value]):
                 text = json.dumps(value, ensure_ascii=False)

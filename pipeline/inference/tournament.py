@@ -16,11 +16,12 @@ from pipeline.inference.singles import Singles, bits, borrowed, reading, stream_
 # A pointer, so that one compiled loop serves every rule: (units, mean, distance, variance).
 INDEX = ctypes.CFUNCTYPE(*[ctypes.c_double] * 5)
 
-_FIRST, _NEVER = -(2**63), 2**63 - 1
+_FIRST, _NEVER = -(2**48), 2**48  # Beyond every rank.
 _INTERPRETED = bool(numba.config.DISABLE_JIT)
 _TEST_BITS = 24
 _TESTS = 2**_TEST_BITS - 1
 _TABULATED_UNITS = 2048
+_NEXT_TOTAL, _NEXT_SQUARES, _NEXT_INDEX = 3, 4, 5  # In a test's row, after its three totals.
 
 
 class Ranking(NamedTuple):
@@ -59,8 +60,9 @@ def _replay(tree: Integers, leaf: int, rank: int, ticket: int) -> None:
     while node > one:
         tree[node, 0], tree[node, 1] = rank, ticket
         other, others = tree[node ^ one, 0], tree[node ^ one, 1]
-        # A mask, since no branch predictor could guess the winner.
-        loses = -np.int64((other < rank) | ((other == rank) & (others < ticket)))
+        # No predictor could guess the winner. This mask is one that the compiler cannot see
+        # through, or it would make it a branch again.
+        loses = (other - rank + ((others - ticket) >> 63)) >> 50
         rank, ticket = rank ^ ((rank ^ other) & loses), ticket ^ ((ticket ^ others) & loses)
         node >>= one
     tree[1, 0], tree[1, 1] = rank, ticket
@@ -85,42 +87,36 @@ def spend(
     source = singles if _INTERPRETED else borrowed(singles)
     np.random.seed(np.int64(seed >> np.uint64(32)))  # noqa: NPY002 (numba's own, for the index)
     random.seed(int(seed >> np.uint64(33)))
-    tree, totals = np.full((2 * n, 2), _NEVER), np.zeros((n, 3))
-    table = np.zeros(_TABULATED_UNITS**2 // 2 + _TABULATED_UNITS if tabulated else 0, np.int64)
-    for test in range(n):
-        tree[n + test, 0], tree[n + test, 1] = (
-            _FIRST if caps[test] >= 1 else _NEVER,
-            lot(seed, test, 0),
-        )
-    for node in range(n - 1, 0, -1):
-        left, right = 2 * node, 2 * node + 1
-        won = left if (tree[left, 0], tree[left, 1]) < (tree[right, 0], tree[right, 1]) else right
-        tree[node, 0], tree[node, 1] = tree[won, 0], tree[won, 1]
-    for _ in range(budget):
-        if tree[1, 0] == _NEVER:
+    table = np.zeros(_TABULATED_UNITS**2 // 2 + _TABULATED_UNITS if tabulated else 1)
+    tree, rows = np.full((2 * n, 2), _NEVER), np.zeros((n, 6))
+    for turn in range(-n, budget):
+        if turn < 0:
+            test = turn + n
+            _replay(tree, n + test, _FIRST if caps[test] >= 1 else _NEVER, lot(seed, test, 0))
+        elif tree[1, 0] == _NEVER:
             break
-        test = tree[1, 1] & _TESTS
-        before = totals[test, 0]
-        value = reading(source, test, int(before))
-        units, total = before + 1, totals[test, 1] + value
-        squares = totals[test, 2] + (units * value - total) ** 2 / (units * max(before, 1.0))
-        totals[test, 0], totals[test, 1], totals[test, 2] = units, total, squares
-        place = int(units * before / 2 + before + total) if tabulated else 0
+        else:
+            test = tree[1, 1] & _TESTS
+            rows[test, 0] += 1
+            rows[test, 1], rows[test, 2] = rows[test, _NEXT_TOTAL], rows[test, _NEXT_SQUARES]
+            if math.isnan(rows[test, _NEXT_INDEX]):
+                return rows[:, :3], test
+            rank = _rank(rows[test, _NEXT_INDEX]) if rows[test, 0] < caps[test] else _NEVER
+            if rank >= tree[1, 0]:  # Otherwise it still beats all that it has beaten.
+                _replay(tree, n + test, rank, lot(seed, test, int(rows[test, 0])))
+        # What this test's next unit would show is worked out now, so that no match waits for it.
+        before, value = rows[test, 0], reading(source, test, int(rows[test, 0]))
+        units, total = before + 1, rows[test, 1] + value
+        squares = rows[test, 2] + (units * value - total) ** 2 / (units * max(before, 1.0))
         remembers = tabulated and units < _TABULATED_UNITS
-        rank = table[place] if remembers else 0
-        if rank == 0:
-            low, high = boundaries[test, 0], boundaries[test, 1]
-            gap, step = (
-                min(abs(total - units * low), abs(total - units * high)),
-                1 / (units * width),
-            )
-            found = index(
-                units, (total - units * origin) * step, gap * step, squares * step / width
-            )
-            if math.isnan(found):
-                return totals, test
-            rank = _rank(found)
-            if remembers:
-                table[place] = rank
-        _replay(tree, n + test, rank if units < caps[test] else _NEVER, lot(seed, test, int(units)))
-    return totals, -1
+        place = int(units * before / 2 + units + total) if remembers else 0
+        found = table[place]
+        if found == 0:
+            low, high, step = boundaries[test, 0], boundaries[test, 1], 1 / (units * width)
+            mean, variance = (total - units * origin) * step, squares * step / width
+            gap = min(abs(total - units * low), abs(total - units * high))
+            found = index(units, mean, gap * step, variance)
+            table[place] = found if remembers else 0.0
+        rows[test, _NEXT_TOTAL], rows[test, _NEXT_SQUARES] = total, squares
+        rows[test, _NEXT_INDEX] = found
+    return rows[:, :3], -1

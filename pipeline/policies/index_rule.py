@@ -73,15 +73,14 @@ class IndexRule(Sequential):
 
         native = native_index(self)
         low, high = line.scale or (0, 1)
-        yield Ranking(
-            INDEX(interpreted if isinstance(native, str) else native.address),
-            np.broadcast_to(line.boundaries, (problem.n, 2)).astype(np.float64, order="C"),
-            float(low),
-            float(high - low),
-            self._tabulated,
-        )
-        if errors:
-            raise errors[0]
+        pointer = INDEX(interpreted if isinstance(native, str) else native.address)
+        boundaries = np.broadcast_to(line.boundaries, (problem.n, 2)).astype(np.float64, order="C")
+        try:
+            yield Ranking(pointer, boundaries, float(low), float(high - low), self._tabulated)
+        except PolicyError:
+            if errors:
+                raise errors[0] from None
+            raise
 
 
 def native_index(rule: IndexRule) -> Any:

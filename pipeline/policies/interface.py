@@ -45,7 +45,7 @@ class Sequential(ABC):
 
     @abstractmethod
     def ranking(self, problem: Model) -> AbstractContextManager[Ranking]:
-        """The index for one trial. Leaving the context raises any error that it met."""
+        """The index for one trial. A PolicyError in the context gives way to its cause."""
 
 
 class Site(Protocol):

@@ -58,12 +58,10 @@ def _after_every_unit(policy: Sequential, state: State, draw: Draw) -> State:
     caps = np.full(state.n, np.inf) if state.room is None else np.floor(state.room)
     with policy.ranking(state.problem) as ranking:
         totals, stuck = spend(draw.singles(), int(whole_part(state.budget)), caps, *ranking)
-    units, sums, squares = totals.T.copy()
-    if stuck >= 0:
-        mean = sums[stuck] / units[stuck]
-        raise PolicyError(
-            f"index returned NaN, or raised, for {units[stuck]:g} units with a mean of {mean:.6g}"
-        )
+        units, sums, squares = totals.T.copy()
+        if stuck >= 0:
+            record = f"{units[stuck]:g} units with a mean of {sums[stuck] / units[stuck]:.6g}"
+            raise PolicyError(f"index returned NaN, or raised, for {record}")
     spread = (squares, np.maximum(units - 1, 0)) if state.problem.uses_spread else ()
     return state.after(units, sums / np.where(units > 0, units, np.nan), *spread)
 

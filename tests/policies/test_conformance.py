@@ -14,7 +14,7 @@ from pipeline.policies.olfc import OpenLoopFeedback
 from pipeline.simulation.preparation import prepare_here
 from pipeline.simulation.trial import play
 from pipeline.simulation.worlds import Simulated
-from tests.support import paper_problem, standard_error, trials
+from tests.support import paper_problem, run_here, standard_error, trials
 
 STAGES = 3
 NAMES = [name for name, e in POLICIES.items() if not e.models or "two_group" in e.models]
@@ -59,6 +59,16 @@ def test_policy_keeps_to_every_limit_and_repeats_itself(name, case):
         if name in ("na", "olfc", "optimal"):
             room = problem.n * (problem.max_units or np.inf)
             assert units.sum() == pytest.approx(min(budget, room), rel=1e-9)
+
+
+@pytest.mark.parametrize("per_test", [0, 0.5, 3.5, 20])
+@pytest.mark.parametrize("name", ["learnt", "optkg"])
+def test_a_policy_of_the_threshold_model_spends_all_that_its_limits_allow(name, per_test):
+    model = "model=threshold", "model.kind=binary", "model.above=0.6", "model.n=100", "max_units=7"
+    study = *model, f"policies={name}", f"B={per_test}", f"T={STAGES}", "seeds=2"
+    (found,) = run_here(*study).values()
+    assert (found["spent"] == 100 * min(per_test, 7)).all()
+    np.testing.assert_equal([found], list(run_here(*study).values()))
 
 
 @pytest.mark.parametrize("case", ["paper", "whole and capped", "classes"])

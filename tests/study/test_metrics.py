@@ -1,6 +1,5 @@
 """Users' metrics and titles, and what their policies prepare, from a study to its report."""
 
-import json
 import shutil
 
 import numpy as np
@@ -90,7 +89,7 @@ def test_a_failing_metric_fails_new_trials_spares_old_ones_and_can_be_mended(swe
 def test_a_store_of_the_first_release_gains_rivals_and_a_metric(client, store):
     shutil.copytree(ROOT / "tests" / "results" / "format-1.zarr", store)
     before = load(store)
-    overrides = json.loads(before.attrs["provenance"])[0]["overrides"]
+    overrides = "model.n=1000", "B=5", "T=3", "seeds=2"
     more = f"store='{store}'", "policies=[na,dsb,apt]"
     after = run(*overrides, *more, client=client, metrics={"called": called})
     for name in ("risk", "loss", "spent"):
