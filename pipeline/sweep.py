@@ -90,12 +90,17 @@ def _run_all(studies: Sequence[Study], client: "Client | None" = None) -> list["
         return [run_study(study, client) for study in studies]
 
     from pipeline.runtime.cluster import connect
+    from pipeline.runtime.signals import deferred_signals
     from pipeline.study.setup import set_up
 
     for study in studies:  # Bad input is refused before a cluster starts.
         set_up(study)
-    with connect(studies[0].cluster) as shared:
-        return [run_study(study, shared) for study in studies]
+    tallies = []
+    with deferred_signals() as check_signals, connect(studies[0].cluster) as shared:
+        for study in studies:
+            check_signals()
+            tallies.append(run_study(study, shared))
+    return tallies
 
 
 def _sweep(arguments: argparse.Namespace) -> None:

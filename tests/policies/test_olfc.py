@@ -17,5 +17,4 @@ def test_aiming_at_a_false_discovery_rate_lengthens_the_list():
         return np.array([trial.discoveries - trial.false_alarms for trial in trials])
 
     gain = found(aiming) - found(OpenLoopFeedback(aiming.betas))
-    print(aiming, gain.mean(), standard_error(gain), found(aiming).mean())
     assert gain.mean() > 3 * standard_error(gain)
