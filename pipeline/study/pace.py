@@ -8,10 +8,10 @@ from pipeline.runtime.clock import working_clock
 from pipeline.simulation.batch import Batch, Results, run_batch
 
 # A task costs the driver about 2 ms, so its length must grow with the threads that it feeds.
-_SECONDS_A_THREAD = 0.008
-_SHORTEST, _LONGEST = 0.5, 8.0
-_OVERRUN = 1.5  # A task hands back what it has after this multiple of its intended length.
-_LEAST_SHARE = 0.5  # Of that length, to which tasks shrink so that all threads end together.
+_SECONDS_A_THREAD = 0.02
+_SHORTEST, _LONGEST = 0.5, 12.0
+_OVERRUN = 1.25  # A task hands back what it has after this multiple of its intended length.
+_LEAST_SHARE = 0.75  # Of that length, to which tasks shrink so that all threads end together.
 _GROWTH = 16
 
 

@@ -27,8 +27,8 @@ def test_size_follows_measured_cost_and_width():
         measured.learn(["arm"], [Part([0], None, 9.0), Part([1, 2], None, 0.02)])
         return measured.seeds_a_task(["arm"], guess=1e-6)
 
-    assert [size(threads, 1e9) for threads in (2, 400, 1000, 10_000)] == [50, 320, 800, 800]
-    assert [size(1000, undone) for undone in (600_000, 1000)] == [600, 400]
+    assert [size(threads, 1e9) for threads in (2, 400, 1000, 10_000)] == [50, 800, 1200, 1200]
+    assert [size(1000, undone) for undone in (1e6, 1000)] == [1000, 900]
     assert Pace(1000, 20_000).seeds_a_task(["arm"], guess=1e-6) == 20
 
 
