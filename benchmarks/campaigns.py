@@ -35,25 +35,22 @@ def campaigns(folder: Path) -> Iterator[Measure]:
             "stages": 3,
             "max_units": 40,
         }
-        (folder / "plan.yaml").write_text(yaml.safe_dump(plan | changes))
+        given = {key: value for key, value in (plan | changes).items() if value is not None}
+        (folder / "plan.yaml").write_text(yaml.safe_dump(given))
         return command(folder, "plan", "next", "plan.yaml", readings, cold=cold)
 
     pilot = {"readings": "pilot.csv", "labels": "labels.csv"}
+    threshold = {"prior": None, "kind": "continuous", "above": 0.5}
     for name, changes in (
         ("one prior", {}),
         ("a prior each", {"items": "own.csv"}),
         ("calibrated on a pilot", {"pilot": pilot}),
+        ("a threshold", threshold),
     ):
         next_stage("first.csv", **changes)
-        cold = next_stage("first.csv", cold=True, **changes)[0]
-        detail = f"{cold:.0f} s the first time, which compiles"
-        yield Measure(
-            f"next, 10,000 items, {name}",
-            next_stage("first.csv", **changes)[0],
-            "s",
-            15,
-            detail=detail,
-        )
+        cold, warm = (next_stage("first.csv", cold, **changes)[0] for cold in (True, False))
+        yield Measure(f"next, 10,000 items, {name}", warm, "s", 15)
+        yield Measure(f"next, 10,000 items, {name}, cold", cold, "s", 5, 2)
     took, peak = next_stage("million.csv", budget=150 * N, max_units=None)
     yield Measure("next, a million readings", took, "s", 60)
     yield Measure("next, a million readings, memory", peak, "GiB", 2)

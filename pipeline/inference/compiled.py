@@ -1,96 +1,110 @@
-"""The one place that calls numba's compiler, and its cache."""
+"""Decorators for compiled functions. numba is imported when the first of them is called."""
 
+import atexit
 import os
-import shutil
-import socket
+import subprocess
+import sys
+import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, cached_property, update_wrapper
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-import numba
-import platformdirs
-from numba.core import caching
-
-from pipeline.fingerprint import imports_digest
+import numpy as np
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# A folder a host, because numba's cache races on network file systems.
-_CACHE = (
-    Path(numba.config.CACHE_DIR or platformdirs.user_cache_dir("adaptive-sensing-pipeline"))
-    / socket.gethostname()
-)
-_UNUSED_SECONDS = 30 * 86_400
+_SECONDS_TO_LOAD = 0.4  # About what it takes to import numba and read a function from the cache.
 
 
 def compiled(function: F) -> F:
     """Compile on first use, with IEEE arithmetic, on one thread and without the GIL."""
-    dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
-    if not numba.config.DISABLE_JIT:
-        dispatcher._cache = _ForgivingCache(function)
-    return cast(F, dispatcher)
+    return cast(F, _Kernel(function))
+
+
+def borrowing(function: F) -> F:
+    """As `compiled`, without counting references: it may neither make nor return an array."""
+    return cast(F, _Kernel(function, _nrt=False))
 
 
 def inlined(function: F) -> F:
     """Compile into each caller, whose loop can then be vectorised."""
-    return cast(F, numba.njit(forceinline=True, error_model="numpy")(function))
+    return cast(F, _Kernel(function, forceinline=True))
 
 
-class _ByContent(caching._CacheLocator):  # type: ignore[misc]
-    """numba goes by one file's date, and misses a change to a function called from another file."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._digest, self._line = (
-            imports_digest(function.__module__),
-            function.__code__.co_firstlineno,
-        )
-        self._py_file = function.__code__.co_filename
-
-    @classmethod
-    def from_function(cls, function: Callable[..., Any], file: str) -> "_ByContent":
-        return cls(function)
-
-    def get_cache_path(self) -> str:
-        return str(_CACHE / self._digest)
-
-    def get_source_stamp(self) -> str:
-        return self._digest
-
-    def get_disambiguator(self) -> str:
-        return str(self._line)
-
-
-class _Storage(caching.CompileResultCacheImpl):  # type: ignore[misc]
-    _locator_classes = (_ByContent,)
-
-
-class _ForgivingCache(caching.FunctionCache):  # type: ignore[misc]
-    """A damaged or unwritable cache costs only the time to compile."""
-
-    _impl_class = _Storage
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        with suppress(OSError):
-            os.utime(self.cache_path)
-        try:
-            return super().load_overload(signature, context)
-        except Exception:  # Unpickling damaged bytes can raise anything.
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, signature: Any, result: Any) -> None:
-        with suppress(Exception):
-            _prune()
-            super().save_overload(signature, result)
+def compiled_when_hot(function: F) -> F:
+    """Interpret until numba is loaded or worth loading. Only for arithmetic, whose bits agree."""
+    return cast(F, _PatientKernel(function))
 
 
 @cache
-def _prune() -> None:
-    """Remove the code of other releases, once it has gone unused for a month."""
-    for folder in _CACHE.glob("[0-9a-f]" * 12):
-        if time.time() - folder.stat().st_mtime > _UNUSED_SECONDS:
-            shutil.rmtree(folder, ignore_errors=True)
+def compile_aside(rehearsal: Callable[[], None], kernel: Any) -> None:
+    """If `kernel` is not in the cache, let another core call `rehearsal`, which puts it there.
+
+    Nothing waits for that: what is not ready when it is needed is compiled here as usual.
+    """
+    from pipeline.inference.compiler import awaits_code
+
+    is_worker = threading.current_thread() is not threading.main_thread()  # No core is idle then.
+    if is_worker or _cores() < 2 or not awaits_code(kernel._entry):
+        return
+    script = (
+        f"import sys; sys.path.insert(0, {str(Path(__file__).parents[2])!r}); "
+        f"from {rehearsal.__module__} import {rehearsal.__name__} as rehearsal; rehearsal()"
+    )
+    with suppress(OSError):
+        quiet = subprocess.DEVNULL
+        helper = subprocess.Popen(
+            [sys.executable, "-P", "-c", script], stdin=quiet, stdout=quiet, stderr=quiet
+        )
+        atexit.register(helper.wait)
+        atexit.register(helper.kill)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class _Kernel:
+    """Python calls its machine code, and other kernels take it into theirs."""
+
+    def __init__(self, function: Callable[..., Any], **options: bool) -> None:
+        update_wrapper(self, function)
+        self._function, self._options = function, options
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self._entry(*arguments, **keywords)
+
+    def __reduce__(self) -> str:
+        return self._function.__qualname__
+
+    @cached_property
+    def _entry(self) -> Callable[..., Any]:
+        from pipeline.inference.compiler import entry_point
+
+        return entry_point(self._function)
+
+    @cached_property
+    def _subroutine(self) -> Any:
+        from pipeline.inference.compiler import subroutine
+
+        return subroutine(self._function, **self._options)
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self._subroutine._numba_type_
+
+
+class _PatientKernel(_Kernel):
+    _interpreted = 0.0  # Seconds.
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        if "numba" in sys.modules or self._interpreted > _SECONDS_TO_LOAD:
+            return self._entry(*arguments, **keywords)
+        start = time.perf_counter()
+        with np.errstate(all="ignore"):
+            result = self._function(*arguments, **keywords)
+        self._interpreted += time.perf_counter() - start
+        return result

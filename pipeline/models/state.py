@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from pipeline.inference.checks import Floats
-from pipeline.inference.compiled import compiled
+from pipeline.inference.compiled import compiled_when_hot
 
 if TYPE_CHECKING:
     from pipeline.models.interface import Model
@@ -135,7 +135,7 @@ def _read_only(array: Floats) -> Floats:
     return array
 
 
-@compiled
+@compiled_when_hot
 def _pooled(spent: Floats, mean: Floats, units: Floats, readings: Floats) -> tuple[Floats, Floats]:
     total, pooled = np.empty(units.size), np.empty(units.size)
     for i in range(units.size):

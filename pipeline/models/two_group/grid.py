@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.inference.checks import Floats, Integers
-from pipeline.inference.compiled import compiled
+from pipeline.inference.compiled import borrowing, compiled
 from pipeline.models.two_group.belief import log_likelihood_ratio
 from pipeline.models.two_group.risk import Test, boundaries, risk_after, risk_now, standard_form
 
@@ -48,7 +48,7 @@ def rescaled(fields: Floats, noise_var: float, miss_cost: float) -> Prior:
     return Prior(log_odds, gap, var0 / noise_var, var1 / noise_var, *costs, mu0, scale)
 
 
-@compiled
+@borrowing
 def mean_at(grid: Grid, row: int, column: int) -> float:
     return float(grid.frames[row, 0] + (column + 0.5) * grid.frames[row, 1])
 
@@ -97,12 +97,19 @@ def _edge(prior: Prior, s: float, inside: float, outside: float, negligible: flo
     return outside
 
 
-@compiled
 def frame_grid(prior: Prior, levels: Floats, columns: int, negligible: float) -> Grid:
     """Columns that cover the means that can occur and at which the decision is still in doubt."""
+    frames = np.ones((levels.size, 2))
+    return Grid(levels, frames, columns, _frame_rows(prior, levels, columns, negligible, frames))
+
+
+@compiled
+def _frame_rows(
+    prior: Prior, levels: Floats, columns: int, negligible: float, frames: Floats
+) -> float:
+    """Fill `frames`, and return the grid's reach."""
     root = test_at(prior, 0.0, 0.0)
     reach = math.sqrt(2 * math.log(max(risk_now(root), 1.0) / negligible))
-    frames = np.ones((levels.size, 2))
     for row in range(1, levels.size):
         s = levels[row]
         spread0 = reach * math.sqrt(prior.narrow + 1 / s)
@@ -114,7 +121,7 @@ def frame_grid(prior: Prior, levels: Floats, columns: int, negligible: float) ->
         low = _edge(prior, s, centre, low, negligible)
         high = _edge(prior, s, centre, high, negligible)
         frames[row, 0], frames[row, 1] = low, max(high - low, 1e-9 * spread0) / columns
-    return Grid(levels, frames, columns, reach)
+    return reach
 
 
 def unit_levels(
@@ -139,6 +146,16 @@ def unit_levels(
     return np.unique(np.minimum(np.ceil(levels - 1e-9), cap)) if whole else levels
 
 
+@borrowing
+def _first_at_least(levels: Floats, units: float) -> int:
+    """Or else the last. `np.searchsorted` takes half a second to compile."""
+    low, high = 0, levels.size - 1
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (middle + 1, high) if levels[middle] < units else (low, middle)
+    return low
+
+
 @compiled
 def locate(prior: Prior, grid: Grid, spent: Floats, mean: Floats) -> Integers:
     """Each test's cell, as row × columns + column, from its units and its mean reading.
@@ -151,7 +168,7 @@ def locate(prior: Prior, grid: Grid, spent: Floats, mean: Floats) -> Integers:
     for i in range(spent.size):
         if spent[i] != previous:
             previous = spent[i]
-            row = min(int(np.searchsorted(levels, previous)), levels.size - 1)
+            row = _first_at_least(levels, previous)
             if row > 1 and levels[row] - previous > previous - levels[row - 1]:
                 row -= 1
             fold = vertex(prior, levels[row])

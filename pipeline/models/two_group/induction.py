@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.inference.checks import Floats
-from pipeline.inference.compiled import compiled
+from pipeline.inference.compiled import borrowing, compiled
 from pipeline.models.two_group.grid import Grid, Prior, mean_at, posterior, regret, test_at, vertex
 from pipeline.models.two_group.lagrangian import best_units
 from pipeline.models.two_group.risk import Test, risk_after
@@ -22,7 +22,13 @@ _NARROWEST_STEP = 0.7
 _LIMIT_LOOKAHEAD = 2
 
 
-@compiled
+@borrowing
+def _clear(array: Floats) -> None:
+    for i in range(array.size):  # Assigning to a slice takes far longer to compile.
+        array[i] = 0.0
+
+
+@borrowing
 def _transition(
     prior: Prior, grid: Grid, row: int, column: int, later: int, weights: Floats
 ) -> tuple[int, int]:
@@ -34,7 +40,7 @@ def _transition(
     belief, fold, frame = posterior(prior, s, y), vertex(prior, s_next), grid.frames[later]
     u, columns, reach = s_next - s, grid.columns, grid.reach
     first, last = columns, 0
-    weights[:] = 0
+    _clear(weights)
     for h in range(2):
         chance = 1 / (1 + math.exp(-belief[0] if h else belief[0]))
         centre = (s * y + u * (belief[2] if h else belief[1])) / s_next
@@ -59,9 +65,9 @@ def _transition(
     return first, last
 
 
-@compiled
+@borrowing
 def _expect(weights: Floats, first: int, last: int, values: Floats, out: Floats) -> None:
-    out[:] = 0
+    _clear(out)
     column = first
     while column + 4 <= last:  # Four at a time, to load and store `out` less often.
         a, b, c, d = values[column], values[column + 1], values[column + 2], values[column + 3]
@@ -75,7 +81,7 @@ def _expect(weights: Floats, first: int, last: int, values: Floats, out: Floats)
             out[k] += weights[rest] * values[rest, k]
 
 
-@compiled
+@borrowing
 def _finish(
     test: Test, prices: Floats, room: float, whole: bool, value: Floats, spend: Floats
 ) -> None:
@@ -89,15 +95,19 @@ def _finish(
             value[slot], spend[slot] = max(risk - floor, 0.0) + prices[k] * u, u
 
 
-@compiled
+@borrowing
 def _choose_moves(
-    prior: Prior, grid: Grid, row: int, prices: Floats, shift: int, values: Floats, moves: Moves
+    prior: Prior,
+    grid: Grid,
+    row: int,
+    prices: Floats,
+    shift: int,
+    values: Floats,
+    moves: Moves,
+    scratch: tuple[Floats, Floats, Floats],
 ) -> None:
     """Improve a row's values by moving to each later row, which stays in cache for all columns."""
-    count = prices.size
-    weights = np.empty(grid.columns)
-    expected = np.empty(values.shape[2] - (2 if row else 1) * shift)
-    tried = np.zeros(grid.columns if row else 1, np.int64)
+    count, (weights, expected, tried) = prices.size, scratch
     for later in range(row + 1, grid.levels.size if expected.size else 0):
         u, any_hope = grid.levels[later] - grid.levels[row], False
         for column in range(tried.size):
@@ -121,11 +131,10 @@ def _choose_moves(
             break
 
 
-@compiled
+@borrowing
 def _add_up_spending(
-    prior: Prior, grid: Grid, row: int, shift: int, moves: Moves, spending: Floats
+    prior: Prior, grid: Grid, row: int, shift: int, moves: Moves, spending: Floats, weights: Floats
 ) -> None:
-    weights = np.empty(grid.columns)
     for column in range(grid.columns if row else 1):
         weighed = first = last = 0
         for slot in range(shift, moves.shape[2]):
@@ -142,6 +151,42 @@ def _add_up_spending(
 
 
 @compiled
+def _stop_or_finish(
+    prior: Prior,
+    grid: Grid,
+    row: int,
+    prices: Floats,
+    room: float,
+    whole: bool,
+    values: Floats,
+    spending: Floats,
+) -> None:
+    """Start a row's values as those of at most one more measurement, of at most `room` units."""
+    for column in range(grid.columns if row else 1):
+        test = test_at(prior, grid.levels[row], mean_at(grid, row, column))
+        now = regret(test, 0.0)
+        for slot in range(values.shape[2]):
+            values[row, column, slot] = now
+        if room > 0:
+            _finish(test, prices, room, whole, values[row, column], spending[row, column])
+
+
+@compiled
+def move_on(
+    prior: Prior,
+    grid: Grid,
+    row: int,
+    prices: Floats,
+    shift: int,
+    values: Floats,
+    spending: Floats,
+    moves: Moves,
+    scratch: tuple[Floats, Floats, Floats],
+) -> None:
+    _choose_moves(prior, grid, row, prices, shift, values, moves, scratch)
+    _add_up_spending(prior, grid, row, shift, moves, spending, scratch[0])
+
+
 def induct(
     prior: Prior, grid: Grid, prices: Floats, stages: int, cap: float, whole: bool
 ) -> tuple[Floats, Floats, Moves]:
@@ -155,12 +200,9 @@ def induct(
     shape = (grid.levels.size, grid.columns, max(stages, 1) * prices.size)
     values, spending, moves = np.zeros(shape), np.zeros(shape), np.zeros(shape, np.int16)
     for row in range(shape[0] - 1, -1, -1):
-        s = grid.levels[row]
-        for column in range(grid.columns if row else 1):
-            test = test_at(prior, s, mean_at(grid, row, column))
-            values[row, column, :] = regret(test, 0.0)
-            if stages or row == shape[0] - 1:
-                _finish(test, prices, cap - s, whole, values[row, column], spending[row, column])
-        _choose_moves(prior, grid, row, prices, shift, values, moves)
-        _add_up_spending(prior, grid, row, shift, moves, spending)
+        room = cap - grid.levels[row] if stages or row == shape[0] - 1 else 0.0
+        _stop_or_finish(prior, grid, row, prices, room, whole, values, spending)
+        expected = np.empty(shape[2] - (2 if row else 1) * shift)
+        scratch = np.empty(grid.columns), expected, np.zeros(grid.columns if row else 1)
+        move_on(prior, grid, row, prices, shift, values, spending, moves, scratch)
     return values, spending, moves

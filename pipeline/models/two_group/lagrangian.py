@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from pipeline.inference.checks import Floats
-from pipeline.inference.compiled import compiled
+from pipeline.inference.compiled import borrowing, compiled
 from pipeline.models.two_group.risk import Test, log_gain, risk_after, risk_now, row_of
 
 _LOG_SMALLEST_AMOUNT = -200.0
@@ -80,7 +80,7 @@ def best_units(
     return best, best_risk
 
 
-@compiled
+@borrowing
 def _respond(
     tests: Floats, log_price: float, limits: Floats, whole: bool, ends: Floats, out: Floats
 ) -> tuple[float, float]:
@@ -93,7 +93,7 @@ def _respond(
         fewest, most = ends[0, 0, i], ends[1, 0, i]
         if most <= fewest and not math.isnan(ends[0, 1, i]):
             out[0, i], out[1, i] = fewest, ends[0, 1, i]
-        elif i and row_of(tests, i) == row_of(tests, i - 1) and _same_limits(limits, i):
+        elif i > 0 and _repeats(tests, limits, i):
             out[0, i], out[1, i] = out[0, i - 1], out[1, i - 1]
         else:
             guess = fewest if fewest > limits[0, i] else most
@@ -105,12 +105,16 @@ def _respond(
     return spent, risk
 
 
-@compiled
-def _same_limits(limits: Floats, i: int) -> bool:
+@borrowing
+def _repeats(tests: Floats, limits: Floats, i: int) -> bool:
+    """Whether a test poses the same problem as the one before it."""
+    for field in range(5):
+        if tests[i, field] != tests[i - 1, field]:
+            return False
     return bool(limits[0, i] == limits[0, i - 1] and limits[1, i] == limits[1, i - 1])
 
 
-@compiled
+@borrowing
 def _copy(source: Floats, target: Floats) -> None:
     for i in range(source.shape[1]):
         target[0, i], target[1, i] = source[0, i], source[1, i]
@@ -130,7 +134,8 @@ def bracket(
     for i in range(n):
         ends[0, 0, i], ends[1, 0, i] = limits[0, i], limits[1, i]
         ends[0, 1, i] = ends[1, 1, i] = math.nan
-    prices, spending, risks = np.full(2, math.nan), np.empty(2), np.empty(2)
+    prices, spending, risks = np.empty(2), np.empty(2), np.empty(2)
+    prices[0] = prices[1] = math.nan
     dual, last_side, repeats = -math.inf, -1, 0
     for _ in range(200):
         spent, risk = _respond(tests, log_price, limits, whole, ends, out)

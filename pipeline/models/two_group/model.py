@@ -11,9 +11,9 @@ from pipeline.inference.streams import Key
 from pipeline.models.interface import Model, Program
 from pipeline.models.state import State
 from pipeline.models.two_group.belief import FIELDS, Belief, log_likelihood_ratio, update
-from pipeline.models.two_group.bound import bound_limit, obstacle, solve_program
+from pipeline.models.two_group.bound import bound_limit, obstacle
 from pipeline.models.two_group.draws import GaussianDraw
-from pipeline.models.two_group.program import TabulatedProgram
+from pipeline.models.two_group.program import tabulated_program
 from pipeline.models.two_group.risk import foreseen_loss
 
 
@@ -68,7 +68,7 @@ class TwoGroups(Model):
         return foreseen_loss(self.columns, *evidence, units, self.noise_var, self.miss_cost)
 
     def program(self, budget: float, stages: int) -> Program:
-        return TabulatedProgram(*solve_program(self, budget, stages))
+        return tabulated_program(self, budget, stages)
 
     def bound_limit(self, budget: float) -> float:
         return bound_limit(self, budget)

@@ -1,17 +1,22 @@
 """Following the dynamic programs behind the bound, re-priced to the budget left."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.inference.checks import Floats, Integers
-from pipeline.inference.compiled import compiled
+from pipeline.inference.compiled import compile_aside, compiled
 from pipeline.inference.spread import spread
 from pipeline.models.state import State
-from pipeline.models.two_group.bound import Tables
-from pipeline.models.two_group.grid import locate
+from pipeline.models.two_group.bound import Tables, solve_program
+from pipeline.models.two_group.grid import Grid, Prior, locate
+from pipeline.models.two_group.induction import move_on
 from pipeline.models.two_group.single_stage import groups_of, single_stage_plan
+
+if TYPE_CHECKING:
+    from pipeline.models.two_group.model import TwoGroups
 
 
 @dataclass(frozen=True)
@@ -61,6 +66,25 @@ class TabulatedProgram:
         return spread(total, units, state.room, whole) if whole or total < units.sum() else units
 
 
+def tabulated_program(problem: "TwoGroups", budget: float, stages: int) -> TabulatedProgram:
+    if stages > 1:
+        compile_aside(rehearse_late_kernels, move_on)
+    return TabulatedProgram(*solve_program(problem, budget, stages))
+
+
+def rehearse_late_kernels() -> None:
+    """Call the kernels that a program needs last, on a grid of one cell."""
+    prior, one = Prior(0.0, 1.0, 0.0, 1.0, 0.0, 0.0, 0.0, 1.0), np.ones(1)
+    grid = Grid(np.zeros(1), np.ones((1, 2)), 1, 1.0)
+    values, moves = np.zeros((1, 1, 1)), np.zeros((1, 1, 1), np.int16)
+    move_on(prior, grid, 0, one, 0, values, values, moves, (one, one, one))
+    spent, spending = np.zeros(1), np.zeros((1, 1), np.float32)
+    spent.flags.writeable = False  # As a state's is.
+    cells = locate(prior, grid, spent, spent)
+    _total(spending[0], cells)
+    _mixed(moves[0], spending, grid.levels, cells, spent, 0, 0, 0.0)
+
+
 class _Group:
     """The tests of one class, placed on its grid."""
 
@@ -100,7 +124,7 @@ def _mixed(
     share: float,
 ) -> Floats:
     """Tests take turns at the lavish price, so that it gets `share` of the gap in spending."""
-    units, owed = np.zeros(cells.size), 0.0
+    units, owed = np.empty(cells.size), 0.0
     for i in range(cells.size):
         cell = cells[i]
         move, extra = 0, float(spending[lavish, cell])

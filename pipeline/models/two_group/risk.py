@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pipeline.inference.checks import Floats, common_shape, finite, positive
-from pipeline.inference.compiled import compiled
+from pipeline.inference.compiled import borrowing, compiled
 from pipeline.inference.losses import expected_losses
 from pipeline.models.two_group.belief import Belief
 
@@ -45,7 +45,7 @@ def standard_forms(columns: Floats, noise_var: float, miss_cost: float) -> Float
     return tests
 
 
-@compiled
+@borrowing
 def row_of(tests: Floats, i: int) -> Test:
     return tests[i, 0], tests[i, 1], tests[i, 2], tests[i, 3], tests[i, 4]
 
@@ -53,6 +53,12 @@ def row_of(tests: Floats, i: int) -> Test:
 @compiled
 def _normal_cdf(x: float) -> float:
     return 0.5 * math.erfc(-x * _ROOT_HALF)
+
+
+@compiled
+def _far_tail(far: float, near: float) -> float:
+    """Φ(far), or 0 where that could not change a bit of Φ(near) ± Φ(far)."""
+    return 0.0 if far < 0 and far * far > min(near, 0.0) ** 2 + 80 else _normal_cdf(far)
 
 
 @compiled
@@ -87,9 +93,11 @@ def risk_after(test: Test, u: float) -> float:
     if discriminant == 0:
         return risk_now(test)
     narrow_sd, wide_sd = math.sqrt(variance + 1 / u), math.sqrt(variance + excess + 1 / u)
-    outside = _normal_cdf(-high / narrow_sd) + _normal_cdf(low / narrow_sd)
-    inside = _normal_cdf((high - gap) / wide_sd) - _normal_cdf((low - gap) / wide_sd)
-    return min(math.exp(log_narrow) * outside + math.exp(log_wide) * inside, risk_now(test))
+    above, below = -high / narrow_sd, (high - gap) / wide_sd
+    outside = _normal_cdf(above) + _far_tail(low / narrow_sd, above)
+    inside = _normal_cdf(below) - _far_tail((low - gap) / wide_sd, below)
+    narrow, wide = math.exp(log_narrow), math.exp(log_wide)
+    return min(narrow * outside + wide * inside, wide if log_wide < log_narrow else narrow)
 
 
 @compiled

@@ -13,7 +13,7 @@ def halfway(problem, per_test, seed=0, uneven=False):
         np.random.default_rng(seed).random(problem.n) if uneven else np.full(problem.n, 0.5)
     )
     units = np.floor(units) if problem.whole_units else units
-    return state.after(units, problem.draw((0, 0, seed)).read(state, units))
+    return state.after(units, *problem.draw((0, 0, seed)).read(state, units))
 
 
 def tabulated(state):

@@ -1,0 +1,94 @@
+"""Machine code on disk, found by the content of its source."""
+
+import hashlib
+import os
+import shutil
+import socket
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+import platformdirs
+from numba.core import caching
+from numba.core.runtime import rtsys
+
+from pipeline.fingerprint import imports_digest
+
+# A folder a host, because numba's cache races on network file systems.
+_CACHE = (
+    Path(numba.config.CACHE_DIR or platformdirs.user_cache_dir("adaptive-sensing-pipeline"))
+    / socket.gethostname()
+)
+_UNUSED_SECONDS = 30 * 86_400
+
+
+class _ByContent(caching._CacheLocator):  # type: ignore[misc]
+    """numba goes by one file's date, and misses a change to a function called from another file."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        sources = imports_digest(function.__module__), imports_digest("pipeline.inference.compiler")
+        self._digest = hashlib.sha256("".join(sources).encode()).hexdigest()[:12]
+        self._line = function.__code__.co_firstlineno
+        self._py_file = function.__code__.co_filename
+
+    @classmethod
+    def from_function(cls, function: Callable[..., Any], file: str) -> "_ByContent":
+        return cls(function)
+
+    def get_cache_path(self) -> str:
+        return str(_CACHE / self._digest)
+
+    def get_source_stamp(self) -> str:
+        return self._digest
+
+    def get_disambiguator(self) -> str:
+        return str(self._line)
+
+
+class _Storage(caching.CompileResultCacheImpl):  # type: ignore[misc]
+    _locator_classes = (_ByContent,)
+
+
+class ForgivingCache(caching.FunctionCache):  # type: ignore[misc]
+    """A damaged or unwritable cache costs only the time to compile."""
+
+    _impl_class = _Storage
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with suppress(OSError):
+            os.utime(self.cache_path)
+        # numba would first import all that it can compile, of which finished code needs nothing.
+        rtsys.initialize(context)
+        try:
+            found = self._load_overload(signature, context)
+        except Exception:  # Unpickling damaged bytes can raise anything.
+            with suppress(OSError):
+                self.flush()
+            return None
+        # Two processes that save at once can give two signatures the same file.
+        return found if found and found.signature.args == tuple(signature) else None
+
+    def awaits_code(self) -> bool:
+        """Whether nothing is saved yet, though it could be."""
+        try:
+            self._impl.locator.ensure_cache_path()
+            return not self._cache_file._load_index()
+        except Exception:
+            return False
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with suppress(Exception):
+            _prune()
+            super().save_overload(signature, result)
+
+
+@cache
+def _prune() -> None:
+    """Remove the code of other releases, once it has gone unused for a month."""
+    for folder in _CACHE.glob("[0-9a-f]" * 12):
+        if time.time() - folder.stat().st_mtime > _UNUSED_SECONDS:
+            shutil.rmtree(folder, ignore_errors=True)

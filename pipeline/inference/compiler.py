@@ -1,0 +1,133 @@
+"""The one place that calls numba's compiler.
+
+Left alone, numba optimises every function that it meets and makes machine code of it, down to its
+own `min` and `np.empty`, and then does both again inside each caller. Here only the functions that
+Python calls get that far, each with all its subroutines, once.
+"""
+
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numba
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler_lock import global_compiler_lock
+
+from pipeline.inference.code_cache import ForgivingCache
+
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_WRAPPER = "_ZN7cpython"  # How the symbols that Python calls begin.
+_SIGNATURES: dict[Any, Any] = {}  # numba would try all its overloads at each `+` and `min`.
+
+
+def entry_point(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function as Python calls it."""
+    if numba.config.DISABLE_JIT:
+        return function
+    dispatcher: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    dispatcher._cache = ForgivingCache(function)
+    translate = dispatcher._compiler.compile
+
+    def translate_once(*signature: Any) -> Any:
+        with global_compiler_lock, _no_collection(), _economising(dispatcher):
+            return translate(*signature)
+
+    dispatcher._compiler.compile = translate_once
+    return dispatcher  # type: ignore[no-any-return]
+
+
+def awaits_code(entry: Any) -> bool:
+    return not numba.config.DISABLE_JIT and not entry.signatures and entry._cache.awaits_code()
+
+
+def subroutine(function: Callable[..., Any], **options: bool) -> Any:
+    """The function as compiled code calls it."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function)
+
+
+class _Library(JITCodeLibrary):  # type: ignore[misc]
+    """Stays as LLVM's intermediate code, for its callers to link, unless Python can call it."""
+
+    _is_delicate = False
+
+    def _is_entry_point(self) -> bool:
+        return any(function.name.startswith(_WRAPPER) for function in self._final_module.functions)
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+        self._is_delicate |= any(map(_is_delicate, module.functions))
+
+    def _optimize_final_module(self) -> None:
+        if self._is_delicate or self._is_entry_point():
+            super()._optimize_final_module()
+
+    def _finalize_final_module(self) -> None:
+        if self._is_entry_point():
+            super()._finalize_final_module()
+        else:
+            self._finalized = True
+
+
+def _is_delicate(function: Any) -> bool:
+    """Whether a module with this function must be optimised before it meets its callers' loops.
+
+    Else needless counting of references stays in them, or what is inlined stops their vectorising.
+    """
+    if function.is_declaration:
+        return bool(function.name == "NRT_incref")
+    return b"alwaysinline" in b" ".join(function.attributes)
+
+
+@contextmanager
+def _economising(dispatcher: Any) -> Iterator[None]:
+    """Change how numba works, while its lock keeps everybody else's functions out."""
+    target, typing = dispatcher.targetctx, dispatcher.typingctx
+    target.refresh()  # First, because numba's own runtime does need its machine code.
+    codegen = target.codegen()
+    set_environment, resolve = codegen.set_env, typing.resolve_function_type
+
+    def set_if_built(name: str, environment: Any) -> None:
+        if codegen._engine.get_global_value_address(name):
+            set_environment(name, environment)
+
+    def resolve_once(function: Any, arguments: Any, keywords: Any) -> Any:
+        if keywords or not all(isinstance(kind, numba.types.Type) for kind in arguments):
+            return resolve(function, arguments, keywords)
+        if isinstance(function, numba.types.Dispatcher):  # Or each constant would get its own copy.
+            arguments = tuple(map(numba.types.unliteral, arguments))
+        key = function, tuple(arguments)
+        if _SIGNATURES.get(key) is None:
+            _SIGNATURES[key] = resolve(function, arguments, keywords)
+        return _SIGNATURES[key]
+
+    with (
+        _shadowing(codegen, _library_class=_Library, set_env=set_if_built),
+        _shadowing(typing, resolve_function_type=resolve_once),
+        _shadowing(target, create_cfunc_wrapper=lambda *_: None),
+    ):
+        yield
+
+
+@contextmanager
+def _shadowing(instance: object, **attributes: object) -> Iterator[None]:
+    before = {name: value for name, value in vars(instance).items() if name in attributes}
+    vars(instance).update(attributes)
+    try:
+        yield
+    finally:
+        for name in attributes:
+            del vars(instance)[name]
+        vars(instance).update(before)
+
+
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """The compiler makes millions of small objects, and searching them for cycles is slow."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

@@ -1,0 +1,140 @@
+import os
+import pickle
+import subprocess
+import sys
+import time
+
+import numba
+import numpy as np
+import pytest
+
+from pipeline import Belief
+from pipeline.inference import code_cache
+from pipeline.inference.compiled import borrowing, compile_aside, compiled
+from pipeline.inference.compiler import awaits_code
+from pipeline.models.state import State, _pooled
+from pipeline.models.two_group import grid, induction, program
+from pipeline.models.two_group.model import TwoGroups
+
+DAY = 86_400
+
+
+@borrowing
+def largest(values):
+    return max(values[0], values[1])
+
+
+def doubled(x):
+    return 2 * x
+
+
+def padded(values):
+    result = np.empty(1, np.int8)
+    result[0] = largest(values)
+    return result
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setattr(code_cache, "_CACHE", tmp_path / "cache")
+    code_cache._prune.cache_clear()
+    return tmp_path / "cache"
+
+
+def is_loaded(x=21):
+    """Whether a new process would find the function's code."""
+    kernel = compiled(doubled)
+    assert kernel(x) == 2 * x
+    return bool(kernel._entry.stats.cache_hits)
+
+
+def test_code_is_compiled_once(cache):
+    assert awaits_code(compiled(doubled)._entry)
+    assert [is_loaded(), is_loaded()] == [False, True]
+    assert not awaits_code(compiled(doubled)._entry)
+
+
+@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
+@pytest.mark.parametrize("share_left", [0, 0.5])
+def test_a_damaged_file_is_replaced(cache, pattern, share_left):
+    is_loaded()
+    (file,) = cache.rglob(pattern)
+    file.write_bytes(file.read_bytes()[: int(share_left * file.stat().st_size)])
+    assert [is_loaded(), is_loaded()] == [False, True]
+
+
+def test_the_code_of_another_signature_is_not_used(cache):
+    is_loaded(1), is_loaded(0.25)
+    whole, fractional = sorted(cache.rglob("*.nbc"))
+    fractional.write_bytes(whole.read_bytes())
+    assert [is_loaded(0.25), is_loaded(0.25)] == [False, True]
+
+
+def test_an_unwritable_folder_costs_only_time(cache):
+    cache.write_text("A file in the way stops even root.")
+    assert [is_loaded(), is_loaded()] == [False, False]
+    assert not awaits_code(compiled(doubled)._entry)
+
+
+def test_only_code_that_went_unused_for_a_month_is_removed(cache):
+    is_loaded()
+    (used,) = cache.iterdir()
+    ages = {used.name: 90, "a" * 12: 31, "b" * 12: 29, "somebody's": 90}
+    for name, days in ages.items():
+        (cache / name).mkdir(exist_ok=True)
+        os.utime(cache / name, (time.time() - days * DAY,) * 2)
+    assert is_loaded()
+    code_cache._prune.cache_clear()
+    is_loaded(0.25)
+    assert {folder.name for folder in cache.iterdir()} == set(ages) - {"a" * 12}
+
+
+def test_a_users_numba_works_with_what_was_compiled_for_us(cache):
+    values = np.array([3, 5], np.int8)
+    assert compiled(padded)(values) == 5
+    assert numba.njit(padded)(values) == 5
+    assert numba.cfunc("i8(i8)")(lambda x: max(x, 7)).ctypes(2) == 7
+
+
+def test_a_kernel_is_pickled_by_name():
+    assert pickle.loads(pickle.dumps(_pooled)) is _pooled
+
+
+def test_a_state_moves_on_without_numba_and_with_the_same_bits():
+    script = """
+import pickle, sys
+from pipeline.models.state import _pooled
+result = _pooled(*pickle.load(sys.stdin.buffer))
+pickle.dump((result, "numba" in sys.modules), sys.stdout.buffer)
+"""
+    arguments = np.random.default_rng(0).normal(size=(4, 50)).clip(0)
+    arguments[3, arguments[2] == 0] = np.nan
+    words = [sys.executable, "-W", "error", "-c", script]
+    child = subprocess.run(words, input=pickle.dumps(arguments), capture_output=True, check=True)
+    result, used_numba = pickle.loads(child.stdout)
+    assert not used_numba
+    assert np.array(result).tobytes() == np.array(_pooled(*arguments)).tobytes()
+
+
+def test_the_rehearsal_compiles_what_a_program_uses():
+    problem = TwoGroups(Belief(0.1, 0, 1, 0, 0.1), 5)
+    problem.program(20.0, 2).allocate(State.start(problem, 20.0, 2))
+    kernels = induction.move_on, grid.locate, program._total, program._mixed
+    used = [set(kernel._entry.signatures) for kernel in kernels]
+    program.rehearse_late_kernels()
+    assert [set(kernel._entry.signatures) for kernel in kernels] == used
+
+
+def test_no_process_is_started_for_code_that_is_there(cache, monkeypatch):
+    started = []
+
+    def refuse(words, **options):
+        started.append(words)
+        raise OSError
+
+    monkeypatch.setattr(subprocess, "Popen", refuse)
+    monkeypatch.setattr("pipeline.inference.compiled._cores", lambda: 2)
+    compile_aside(program.rehearse_late_kernels, compiled(doubled))
+    is_loaded()
+    compile_aside(program.rehearse_late_kernels, compiled(doubled))
+    assert len(started) == 1
