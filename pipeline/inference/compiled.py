@@ -14,6 +14,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 _SECONDS_TO_LOAD = 0.4  # About what it takes to import numba and read a function from the cache.
@@ -108,3 +109,19 @@ class _PatientKernel(_Kernel):
             result = self._function(*arguments, **keywords)
         self._interpreted += time.perf_counter() - start
         return result
+
+
+class _Borrowed:
+    """The same tuple, with arrays that own nothing, so that a loop counts no references to them."""
+
+    def __call__(self, arrays: T) -> T:
+        return arrays
+
+    @property
+    def _numba_type_(self) -> Any:
+        from pipeline.inference.compiler import type_of_borrowed
+
+        return type_of_borrowed()
+
+
+borrowed = _Borrowed()

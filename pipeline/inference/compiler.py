@@ -13,6 +13,8 @@ from typing import Any
 import numba
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+from numba.extending import intrinsic
 
 from pipeline.inference.code_cache import ForgivingCache
 
@@ -44,6 +46,30 @@ def awaits_code(entry: Any) -> bool:
 def subroutine(function: Callable[..., Any], **options: bool) -> Any:
     """The function as compiled code calls it."""
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function)
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _borrowed(typing: Any, arrays: Any) -> Any:
+    """See `compiled.borrowed`."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (fields,) = arguments
+        for place, kind in enumerate(arrays):
+            if isinstance(kind, numba.types.Array):
+                array = context.make_array(kind)(
+                    context, builder, builder.extract_value(fields, place)
+                )
+                array.meminfo = array.meminfo.type(None)
+                fields = builder.insert_value(fields, array._getvalue(), place)
+        return fields
+
+    return arrays(arrays), build
+
+
+def type_of_borrowed() -> Any:
+    typing = cpu_target.typing_context
+    typing.refresh()
+    return typing.resolve_value_type(_borrowed)
 
 
 class _Library(JITCodeLibrary):  # type: ignore[misc]

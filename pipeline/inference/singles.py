@@ -5,11 +5,9 @@ meets the same one, in whatever order the tests take turns.
 """
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 from numpy.typing import ArrayLike
 
 from pipeline.inference.checks import Floats, Integers
@@ -98,24 +96,6 @@ def _starts(lengths: Integers) -> Integers:
     return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
 
 
-@intrinsic  # type: ignore[misc]
-def borrowed(typing: Any, singles: Any) -> Any:
-    """The same, with arrays that own nothing. Counting references would double a reading's cost."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        (fields,) = arguments
-        for place, kind in enumerate(singles):
-            if isinstance(kind, types.Array):
-                array = context.make_array(kind)(
-                    context, builder, builder.extract_value(fields, place)
-                )
-                array.meminfo = array.meminfo.type(None)
-                fields = builder.insert_value(fields, array._getvalue(), place)
-        return fields
-
-    return singles(singles), build
-
-
 @inlined
 def bits(stream: np.uint64, position: int) -> np.uint64:
     """The SplitMix64 stream at a position."""
@@ -133,7 +113,7 @@ def stream_of(seed: np.uint64, test: int, unit: int) -> np.uint64:
 
 @inlined
 def uniform(stream: np.uint64, position: int) -> float:
-    return (np.int64(bits(stream, position) >> np.uint64(12)) + 0.5) / 2.0**52  # type: ignore[return-value]
+    return (np.int64(bits(stream, position) >> np.uint64(12)) + 0.5) / 2.0**52
 
 
 @inlined

@@ -6,18 +6,16 @@ import random
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from pipeline.inference.checks import Floats, Integers
-from pipeline.inference.compiled import compiled, inlined
-from pipeline.inference.singles import Singles, bits, borrowed, reading, stream_of
+from pipeline.inference.compiled import borrowed, compiled, inlined
+from pipeline.inference.singles import Singles, bits, reading, stream_of
 
 # A pointer, so that one compiled loop serves every rule: (units, mean, distance, variance).
 INDEX = ctypes.CFUNCTYPE(*[ctypes.c_double] * 5)
 
 _FIRST, _NEVER = -(2**48), 2**48  # Beyond every rank.
-_INTERPRETED = bool(numba.config.DISABLE_JIT)
 _TEST_BITS = 24
 _TESTS = 2**_TEST_BITS - 1
 _TABULATED_UNITS = 2048
@@ -32,7 +30,7 @@ class Ranking(NamedTuple):
         tabulated: readings are 0 or 1, and the index depends on nothing else, so it is remembered.
     """
 
-    index: Callable[[float, float, float, float], float]
+    index: Callable[[float, float, float, float], float]  # type: ignore[assignment]
     boundaries: Floats
     origin: float
     width: float
@@ -84,7 +82,7 @@ def spend(
     Also the test whose index was NaN, which ends the trial, or else −1.
     """
     n, seed = caps.size, singles.seed
-    source = singles if _INTERPRETED else borrowed(singles)
+    source = borrowed(singles)
     np.random.seed(np.int64(seed >> np.uint64(32)))  # noqa: NPY002 (numba's own, for the index)
     random.seed(int(seed >> np.uint64(33)))
     table = np.zeros(_TABULATED_UNITS**2 // 2 + _TABULATED_UNITS if tabulated else 1)

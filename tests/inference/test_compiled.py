@@ -138,3 +138,9 @@ def test_no_process_is_started_for_code_that_is_there(cache, monkeypatch):
     is_loaded()
     compile_aside(program.rehearse_late_kernels, compiled(doubled))
     assert len(started) == 1
+
+
+def test_planning_imports_no_compiler():
+    script = "import sys, pipeline.campaign.steps, pipeline.campaign.threshold; print(*sys.modules)"
+    child = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
+    assert b"numba" not in child.stdout.split()
