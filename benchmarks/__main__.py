@@ -6,7 +6,7 @@ import tempfile
 from contextlib import redirect_stderr
 from pathlib import Path
 
-from benchmarks import campaigns, kernels, peers, studies, tables, threshold
+from benchmarks import campaigns, conduct, kernels, peers, rivals, studies, tables, threshold
 
 PARTS = {
     "trials": kernels.trials,
@@ -19,6 +19,9 @@ PARTS = {
     "campaigns": campaigns.campaigns,
     "tables": tables.tables,
     "threshold": threshold.threshold,
+    "slots": studies.slots,
+    "rivals": rivals.rivals,
+    "conduct": conduct.conducting,
     "frontier": studies.frontier,
 }
 

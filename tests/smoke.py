@@ -34,7 +34,7 @@ def main(folder):
     assert summary.trials.sum() == 5 * 2 * 6
     assert summary.risk.sel(policy="olfc", B=5, T=2) < summary.risk.sel(policy="na", B=5, T=1)
     again = pipeline.run(*study, "rerun=[own,0.1,0.3,2,4]", policies=own)
-    assert again.risk == ds.risk.sel(policy="own", B=0.3, T=2, seed=4).item()
+    assert again.risk == ds.risk.sel(policy="own", B=0.1 + 0.2, T=2, seed=4).item()
     assert "olfc" in command("report", store, "--table", "summary")
 
     means = np.repeat([0, 0, 0, 2], 50)

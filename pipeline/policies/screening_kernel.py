@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.inference.checks import Flags, Floats
-from pipeline.inference.compiled import compiled
+from pipeline.inference.compiled import borrowing, compiled
 from pipeline.inference.losses import expected_losses
 from pipeline.models.interface import Draw
 from pipeline.models.two_group.belief import log_likelihood_ratio
@@ -56,7 +56,7 @@ class Passes:
         return np.column_stack([outcomes, discoveries, alternatives, outcomes[:, 0]])
 
 
-@compiled
+@borrowing
 def survival_log_odds(prior: Floats, precisions: Floats, hurdle: float) -> float:
     """The log-odds of a test that is known only to have survived readings of these precisions."""
     log_odds, mu0, mu1, var0 = prior[0], prior[1], prior[2], prior[3]
@@ -90,13 +90,14 @@ def screen(
     log_odds, mu0, mu1, var0, var1 = prior[0], prior[1], prior[2], prior[3], prior[4]
     side, gap = (1.0 if mu1 >= mu0 else -1.0), abs(mu1 - mu0)
     threshold = -math.log(miss_cost)
-    # Readings are measured from the null's mean, towards the alternative's.
-    tests, sums = np.arange(means.size).astype(np.uint32), np.zeros(means.size)
-    dropped, dropped_sums = np.empty_like(tests), np.empty(means.size)
-    passes, scratch = np.empty(means.size, np.uint8), np.empty((2, means.size))
-    precisions = np.zeros(len(noise))
-    scores = np.zeros((2, 5))
-    alive, left, precision = means.size, budget, 0.0
+    # The survivors come first, and those that a stage drops start at n.
+    n = means.size
+    tests, sums = np.empty(2 * n, np.uint32), np.empty(2 * n)
+    offsets, scratch = np.empty(n), np.empty((2, n))
+    for i in range(n):  # Readings are measured from the null's mean, towards the alternative's.
+        tests[i], sums[i], offsets[i] = i, 0.0, side * (means[i] - mu0)
+    precisions, scores = np.zeros(len(noise)), np.zeros((2, 5))
+    alive, left, precision = n, budget, 0.0
     for stage in range(len(noise)):
         total = left
         if stage < len(schedule):
@@ -111,24 +112,12 @@ def screen(
             bar = threshold - survival_log_odds(prior, precisions[:stage], hurdle)
             evidence = _parabola(now, gap, var0, var1)
 
-        for j in range(alive):
-            y = side * (means[tests[j]] - mu0) + sd * row[tests[j]]
-            sums[j] += now * y
-            passes[j] = (evidence[0] * y + evidence[1]) * y + evidence[2] > bar
-        kept = _part(tests[:alive], sums, passes, dropped, dropped_sums)
+        kept = _sift(tests, sums, alive, offsets, row, sd, now, evidence, bar)
 
         a, b, c = _parabola(precision, gap, var0, var1)
         posterior = (a / precision**2, b / precision, c + log_odds)
-        _score(
-            dropped[: alive - kept],
-            dropped_sums,
-            posterior,
-            False,
-            truth,
-            miss_cost,
-            scratch,
-            scores,
-        )
+        dropped = tests[n : n + alive - kept]
+        _score(dropped, sums[n:], posterior, False, truth, miss_cost, scratch, scores)
         if left == 0:
             _score(tests[:kept], sums, posterior, True, truth, miss_cost, scratch, scores)
         alive = kept
@@ -140,15 +129,26 @@ def screen(
     return scores
 
 
-@compiled
-def _part(
-    tests: Tests, sums: Floats, passes: NDArray[np.uint8], dropped: Tests, dropped_sums: Floats
+@borrowing
+def _sift(
+    tests: Tests,
+    sums: Floats,
+    alive: int,
+    offsets: Floats,
+    noise: Floats,
+    sd: float,
+    precision: float,
+    evidence: tuple[float, float, float],
+    bar: float,
 ) -> int:
-    """Move the tests that pass to the front, and the others to `dropped`. Returns how many pass."""
-    kept = gone = np.uint64(0)  # Unsigned and without a branch, for speed.
-    for j in range(tests.size):
-        test, total, passed = tests[j], sums[j], np.uint64(passes[j])
-        tests[kept], sums[kept], dropped[gone], dropped_sums[gone] = test, total, test, total
+    """Read the survivors, and part them by whether they clear the bar. Returns how many do."""
+    kept, gone = np.uint64(0), np.uint64(offsets.size)  # Unsigned and without a branch, for speed.
+    for j in range(alive):
+        test = tests[j]
+        y = offsets[test] + sd * noise[test]
+        total = sums[j] + precision * y
+        passed = np.uint64((evidence[0] * y + evidence[1]) * y + evidence[2] > bar)
+        tests[kept], sums[kept], tests[gone], sums[gone] = test, total, test, total
         kept, gone = kept + passed, gone + np.uint64(1) - passed
     return int(np.int64(kept))
 
@@ -161,7 +161,7 @@ def _parabola(precision: float, gap: float, var0: float, var1: float) -> tuple[f
     return 0.5 * (sharpness0 - sharpness1), gap * sharpness1, at_zero
 
 
-@compiled
+@borrowing
 def _score(
     tests: Tests,
     sums: Floats,

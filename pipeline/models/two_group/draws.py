@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,6 +16,10 @@ from pipeline.models.state import Measured, State
 if TYPE_CHECKING:
     from pipeline.models.two_group.model import TwoGroups
 
+_FEWEST_TESTS_TO_KEEP = 4000
+_MOST_DRAWS_TO_KEEP = 256
+_BYTES_TO_KEEP = 2**28
+
 
 class GaussianDraw:
     """True means by (3) and readings by (1)."""
@@ -27,11 +32,21 @@ class GaussianDraw:
         self._noise: list[Floats] = []
         self._lock = threading.Lock()  # A worker's threads share the draws of a calibration.
 
+    @property
+    def nbytes(self) -> int:
+        return self.truth.nbytes + self.means.nbytes * (1 + len(self._noise))
+
     def noise(self, round_: int) -> Floats:
         """Each test's standard normal for a round of measurement, counted from 0."""
         with self._lock:
             while len(self._noise) <= round_:
-                self._noise.append(_standard_normals(self._random, self.means.size))
+                size = self.means.size  # For few, the call into compiled code costs the most.
+                few = size < _FEWEST_TESTS_TO_KEEP
+                self._noise.append(
+                    self._random.standard_normal(size)
+                    if few
+                    else _standard_normals(self._random, size)
+                )
         return self._noise[round_]
 
     def read(self, state: State, units: Floats) -> Measured:
@@ -41,6 +56,31 @@ class GaussianDraw:
 
     def singles(self) -> Singles:
         return Singles.gaussian(self.key, self.means, self._noise_var)
+
+
+class KeptDraws:
+    """A seed's draw is the same at every budget, so a process keeps as many as fit.
+
+    Seeds come round in order, so the first ones stay: dropping the oldest would keep none in time.
+    """
+
+    def __init__(self, most_bytes: int = _BYTES_TO_KEEP) -> None:
+        self._most_bytes, self._lock = most_bytes, threading.Lock()
+        self._draws: dict[tuple[Hashable, Key], GaussianDraw] = {}
+
+    def get(self, problem: "TwoGroups", key: Key) -> GaussianDraw:
+        if problem.n < _FEWEST_TESTS_TO_KEEP:
+            return GaussianDraw(problem, key)
+        place = problem.source, key
+        draw = self._draws.get(place) or GaussianDraw(problem, key)
+        with self._lock:
+            self._draws[place] = draw
+            # Measured each time, because a draw grows with the rounds that are read.
+            excess = sum(kept.nbytes for kept in self._draws.values()) - self._most_bytes
+            while excess > 0 or len(self._draws) > _MOST_DRAWS_TO_KEEP:
+                stale = next((each for each in self._draws if each[0] != place[0]), None)
+                excess -= (self._draws.pop(stale) if stale else self._draws.popitem()[1]).nbytes
+        return draw
 
 
 def _true_means(prior: Floats, truth: Flags, random: np.random.Generator) -> Floats:

@@ -1,5 +1,6 @@
 """The two Gaussian groups behind the model interface."""
 
+import hashlib
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
@@ -12,9 +13,11 @@ from pipeline.models.interface import Model, Program
 from pipeline.models.state import State
 from pipeline.models.two_group.belief import FIELDS, Belief, log_likelihood_ratio, update
 from pipeline.models.two_group.bound import bound_limit, obstacle
-from pipeline.models.two_group.draws import GaussianDraw
+from pipeline.models.two_group.draws import GaussianDraw, KeptDraws
 from pipeline.models.two_group.program import tabulated_program
 from pipeline.models.two_group.risk import foreseen_loss
+
+_DRAWS = KeptDraws()
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +57,14 @@ class TwoGroups(Model):
     def p(self) -> Floats:
         return self.prior.p
 
+    @cached_property
+    def source(self) -> tuple[int, float, bytes]:
+        """All that a draw depends on, besides its key."""
+        prior = self.columns.tobytes() + self.prior.p.tobytes()
+        return self.n, self.noise_var, hashlib.sha256(prior).digest()
+
     def draw(self, key: Key) -> GaussianDraw:
-        return GaussianDraw(self, key)
+        return _DRAWS.get(self, key)
 
     def log_odds(self, state: State) -> Floats:
         return _log_odds(self.columns, state.spent, state.mean, self.noise_var)
