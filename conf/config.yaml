@@ -25,7 +25,7 @@ metrics: {}                  # your own, as in metrics.NAME._target_=file.functi
 titles: {}                   # for legends and tables, as in titles.olfc=Ours
 vary: {}                     # a further store for each value, as in 'vary.truth.mu1=[0.5,2]'
 
-batch: null                  # most trials in one task; null aims at 0.3 s
+batch: null                  # most trials in one task; null goes by measured time
 overwrite: false             # true starts the store afresh; [a, b] erases those policies
 rerun: null                  # [policy, p0, B, T, seed] runs that one trial in this process
 

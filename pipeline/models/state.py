@@ -1,8 +1,8 @@
 """An experiment between two stages: all that a policy may see."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,22 @@ from pipeline.inference.compiled import compiled_when_hot
 
 if TYPE_CHECKING:
     from pipeline.models.interface import Model
+
+
+T = TypeVar("T")
+
+
+class _once(Generic[T]):
+    """A `cached_property` without Python 3.11's lock, which a worker's threads would all share."""
+
+    def __init__(self, compute: Callable[[Any], T]) -> None:
+        self._compute, self.__doc__ = compute, compute.__doc__
+
+    def __get__(self, state: Any, owner: type | None = None) -> T:
+        if state is None:
+            return self  # type: ignore[return-value]
+        value = vars(state)[self._compute.__name__] = self._compute(state)
+        return value
 
 
 class Measured(NamedTuple):
@@ -106,17 +122,17 @@ class State:
         """Stages to go, the coming one included."""
         return self.stages - self.stage
 
-    @cached_property
+    @_once
     def belief(self) -> Any:
         """The posterior, given all the readings so far."""
         return self.problem.posterior(self)
 
-    @cached_property
+    @_once
     def log_odds(self) -> Floats:
         """The same as `belief.log_odds`, at less cost."""
         return _read_only(self.problem.log_odds(self))
 
-    @cached_property
+    @_once
     def room(self) -> Floats | None:
         """The units that each test can still take under `max_units`, or None without a cap."""
         if self.problem.caps is None:
@@ -124,7 +140,7 @@ class State:
         room = np.maximum(self.problem.caps - self.spent, 0)
         return _read_only(np.floor(room + 1e-9) if self.problem.whole_units else room)
 
-    @cached_property
+    @_once
     def rng(self) -> np.random.Generator:
         """Random numbers for a policy's own use, fixed by the trial and the stage."""
         return np.random.default_rng([*self._entropy, self.stage])

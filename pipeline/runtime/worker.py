@@ -1,5 +1,6 @@
 """What runs on a worker: a check of its code, then a task on one thread."""
 
+import gc
 import operator
 import pickle
 import sys
@@ -74,6 +75,7 @@ class _Process:
                 code_fingerprint()
                 time_compiling()
                 self._pools = ThreadpoolController()
+                gc.freeze()  # Else each collection of the tasks' litter walks every library too.
             if not self._running:
                 self._limits.enter_context(self._pools.limit(limits=1))
                 self._limits.callback(sys.setswitchinterval, sys.getswitchinterval())
