@@ -4,6 +4,7 @@ import runpy
 import shutil
 import time
 from collections.abc import Iterator
+from functools import partial
 from itertools import product
 from math import comb
 from pathlib import Path
@@ -17,7 +18,7 @@ from pipeline import Plan, conduct, decide
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "permutations"
 SLOTS, UNIT_SECONDS = 64, 0.2
-ALPHA, PERMUTATIONS, SEEDS = 0.01, 9999, 5
+ALPHA, PERMUTATIONS, SEEDS = 0.01, 9999, 4
 
 
 def _plan(items: int, budget: int, stages: int, **more: int) -> Plan:
@@ -116,17 +117,14 @@ def scipy_permutations(folder: Path) -> Iterator[Measure]:
         "alternative": "greater",
         "random_state": np.random.default_rng(0),
     }
-    samples = levels[:, :group], levels[:, group:]
-    for name, tests in (
-        ("a call a gene", [(pair, {}) for pair in zip(*samples, strict=True)]),
-        ("all genes at once", [(samples, {"axis": 1, "batch": 100})]),
-    ):
-        start = time.perf_counter()
-        found = [
-            stats.permutation_test(x, statistic, **options, **more).pvalue for x, more in tests
-        ]
-        took, errors = time.perf_counter() - start, ((np.ravel(found) < ALPHA) != truth).sum()
-        yield Measure(f"scipy.stats.permutation_test, {name}", took, "s", detail=f"{errors} wrong")
+    test = partial(stats.permutation_test, statistic=statistic, **options)
+    samples, start = (levels[:, :group], levels[:, group:]), time.perf_counter()
+    wrong = ((test(samples, axis=1, batch=100).pvalue < ALPHA) != truth).sum()
+    took = time.perf_counter() - start
+    yield Measure("scipy's permutation_test, all genes at once", took, "s", detail=f"{wrong} wrong")
+    some = list(zip(*samples, strict=True))[::40]
+    took = 40 * seconds(lambda: [test(pair) for pair in some])
+    yield Measure("scipy's permutation_test, a call a gene", took, "s", detail="from 1 in 40")
 
 
 def _outputs(_: str, names: list[str]) -> set[str]:
