@@ -54,8 +54,9 @@ def _differences(datasets: Sequence[xr.Dataset]) -> dict[str, list[Any]]:
     own = [_own_settings(ds) for ds in datasets]
     differences = {}
     for key in dict.fromkeys(key for each in shared for key in each):
-        if any(each.get(key) != shared[0].get(key) for each in shared):
-            differences[key] = [_value(key, *pair) for pair in zip(shared, datasets, strict=True)]
+        values = [_value(key, *pair) for pair in zip(shared, datasets, strict=True)]
+        if any(value != values[0] for value in values):
+            differences[key] = values
     # A store that lacks a policy has no say in that policy's settings.
     for owner in sorted({owner for each in own for owner in each}):
         given = [each[owner] for each in own if owner in each]
@@ -155,7 +156,8 @@ def _attributes(datasets: Sequence[xr.Dataset], dims: Mapping[str, str]) -> dict
             records[name] = {
                 k: v for ds in datasets for k, v in decoded(ds.attrs, name, {}).items()
             }
-    settings = decoded(first, "settings")
+    # A store leaves out a truth that equals its model, and another may have that same truth.
+    settings = {k: v for ds in datasets[::-1] for k, v in decoded(ds.attrs, "settings").items()}
     if dims.keys() & {key for ds in datasets for key in decoded(ds.attrs, "settings")}:
         records["shared_settings"] = {k: v for k, v in settings.items() if k not in dims}
     else:

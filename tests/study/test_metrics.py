@@ -143,6 +143,7 @@ def test_each_variation_has_a_store_and_they_load_as_one(sweep, store):
     names = {path.name for path in store.parent.glob("*.zarr")}
     assert names == {"study.zarr", "study_p0-0.3.zarr", "study_truth.mu1-2.zarr"}
     risk = summarize(ds)["risk"].sel(policy="na", T=1, B=3)
+    assert set(risk.dims) == {"p0", "truth_mu1"}
     assert (
         risk.sel(p0=0.1, truth_mu1=2)
         < risk.sel(p0=0.1, truth_mu1=1)

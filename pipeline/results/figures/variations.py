@@ -27,6 +27,7 @@ def variations(figure: Figure, ds: xr.Dataset, metric: str | None = None) -> Non
             held = {dim: place for dim, place in usual.items() if dim != x} | {"B": row}
             lines_panel(axes, grid, grid.summary.isel(held), x)
             axes.set_title(naming(grid, "B", per_test))
+            axes.set_ylabel(axes.get_ylabel() if x == varied[0] else "")
             mark = trials[x].values[usual[x]] if trials[x].dtype.kind in "fi" else usual[x]
             axes.vlines(mark, 0, 1, "0.6", lw=0.8, transform=axes.get_xaxis_transform(), zorder=1)
     footnote(figure, "Each panel holds the other settings at their grey lines.", grid.unseen())
