@@ -8,6 +8,7 @@ import xarray as xr
 
 from pipeline.results import marks
 from pipeline.results.grid import grid_of
+from pipeline.results.lineup import Contender
 from pipeline.results.measures import is_gain
 from pipeline.results.tables import label_text, with_error
 
@@ -65,7 +66,7 @@ def latex(ds: xr.Dataset, metric: str | None = None, higher_is_better: bool | No
         r"% Needs \usepackage{booktabs}.",
         rf"\begin{{tabular}}{{{'r' * width}}}",
         r"\toprule",
-        _row([*headings, *(escaped(each.title) for each in grid.contenders)]),
+        _row([*headings, *map(_heading, grid.contenders)]),
         r"\midrule",
         *map(_row, body),
         r"\bottomrule",
@@ -105,3 +106,11 @@ def _cell(mean: float, error: float, signs: str, best: bool) -> str:
 
 def _row(cells: list[str]) -> str:
     return " & ".join(cells) + r" \\"
+
+
+def _heading(contender: Contender) -> str:
+    """Several rivals side by side would not fit a page with the word on one line."""
+    if not contender.sequential:
+        return escaped(contender.title)
+    name = escaped(contender.title.removesuffix(" (sequential)"))
+    return rf"\shortstack[r]{{{name}\\{{}}(sequential)}}"
