@@ -74,6 +74,7 @@ class _Process:
             if self._pools is None:
                 code_fingerprint()
                 time_compiling()
+                numba.set_num_threads(1)  # Loads OpenMP, which the controller must then find.
                 self._pools = ThreadpoolController()
                 gc.freeze()  # Else each collection of the tasks' litter walks every library too.
             if not self._running:
