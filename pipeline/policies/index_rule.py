@@ -100,7 +100,7 @@ def native_index(rule: IndexRule) -> Any:
 
 def _compile(function: Callable[..., float], constants: dict[str, Any]) -> Any:
     method = numba.njit(error_model="numpy", no_cpython_wrapper=True)(function)
-    frozen = namedtuple("Constants", constants)(**constants)  # type: ignore[misc]
+    frozen = namedtuple("Constants", constants)(**constants)
 
     def index(units: float, mean: float, distance: float, variance: float) -> Any:
         try:

@@ -167,11 +167,11 @@ class Writer:
         places[4] = seeds
         flat = {name: np.array(each, float).reshape(shape).ravel() for name, each in values.items()}
         flat["status"] = np.where(np.isnan(flat["loss"]), FAILED, DONE)
-        places, kept = places.reshape(len(TRIAL), -1), flat["status"] == DONE
+        trials, kept = places.reshape(len(TRIAL), -1), flat["status"] == DONE
         if not kept.all():
-            kept |= ~self.finished(site)[places[0], places[3], places[4]]
+            kept |= ~self.finished(site)[trials[0], trials[3], trials[4]]
         if kept.any():
-            self._queue(site, [Update(places[:, kept], {n: v[kept] for n, v in flat.items()})])
+            self._queue(site, [Update(trials[:, kept], {n: v[kept] for n, v in flat.items()})])
 
     def add(self, site: Site, stages: int | None, **variables: ArrayLike) -> None:
         """Values for one site and T. A short one fills the start of its remaining axes."""

@@ -79,7 +79,7 @@ class References:
         """The module, if it is the user's. Libraries may be slow to import, or only on workers."""
         namespace = function.__globals__
         # A function that was itself sent here brought its modules along.
-        sent = getattr(function.__builtins__.get("__import__"), "modules", {})
+        sent = getattr(function.__builtins__.get("__import__"), "modules", {})  # type: ignore[attr-defined]
         try:
             name = resolve_name(name, namespace.get("__package__"))
             parts = name.split(".")
