@@ -12,7 +12,7 @@ from pipeline.errors import InputError
 from pipeline.inference.streams import Key
 from pipeline.models.state import State
 from pipeline.policies.interface import Policy, PolicyError, Site, describe
-from pipeline.tasks import Task
+from pipeline.tasks import Task, same
 from pipeline.terminal import prepare as prepare_terminal
 from pipeline.usercode.randomness import seeded
 from pipeline.usercode.shipping import Parcel, pack
@@ -86,15 +86,23 @@ class _OwnSite:
         return self._site.keep(f"{self._label}_{name}", _sent(value), dims)
 
     def previous(self) -> Task:
-        return self._site.previous().then(Packed.unpacked)
+        # Named, or every task would carry and repeat the quick steps of all the stages before.
+        packed = self._site.task(same, self._site.previous(), name="previous")
+        return _Sent(Packed.unpacked, (packed,))
+
+
+class _Sent(Task):
+    """Has no code of the user's outside a parcel. Packing it again would nest parcels endlessly."""
 
 
 def _sent(value: Any) -> Task:
+    if type(value) in (bool, int, float, str):
+        return _Sent(same, (value,))
     if not isinstance(value, Task):
-        return Task(Parcel.open, (pack("what prepare passes on", value), True))
-    if value.name:
+        return _Sent(Parcel.open, (pack("what prepare passes on", value), True))
+    if value.name or isinstance(value, _Sent):
         return value
-    return Task(_guarded, tuple(map(_sent, (value.function, *value.arguments))))
+    return _Sent(_guarded, tuple(map(_sent, (value.function, *value.arguments))))
 
 
 def _packed(policy: Any) -> Packed:

@@ -7,16 +7,16 @@ import sys
 import threading
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 from dask import task_spec
-from threadpoolctl import ThreadpoolController
 
 from pipeline.fingerprint import source_digest
+from pipeline.inference.threads import OneThread
 from pipeline.runtime.clock import compile_seconds, time_compiling
 from pipeline.tasks import Call
 
@@ -64,34 +64,34 @@ class _Process:
     """What a worker's threads share, and only the first of them should set up."""
 
     def __init__(self) -> None:
-        self._lock, self._running, self._limits = threading.Lock(), 0, ExitStack()
-        self._pools: Any = None
+        self._lock, self._running, self._interval = threading.Lock(), 0, 0.0
+        self._one_thread = OneThread("blas", "openmp")
 
     @contextmanager
     def one_thread_each(self) -> Iterator[None]:
-        """Some limits hold for the whole process, so only the last task to end lifts them."""
         with self._lock:
-            if self._pools is None:
-                code_fingerprint()
-                time_compiling()
-                numba.set_num_threads(1)  # Loads OpenMP, which the controller must then find.
-                self._pools = ThreadpoolController()
-                gc.freeze()  # Else each collection of the tasks' litter walks every library too.
             if not self._running:
-                self._limits.enter_context(self._pools.limit(limits=1))
-                self._limits.callback(sys.setswitchinterval, sys.getswitchinterval())
+                _set_up()
+                self._interval = sys.getswitchinterval()
             self._running += 1
             if self._running * _SWITCH_SECONDS_A_TASK > sys.getswitchinterval():
                 sys.setswitchinterval(2 * sys.getswitchinterval())
         try:
-            numba.set_num_threads(1)
-            self._pools.limit(limits=1)  # Other limits hold for one thread.
-            yield
+            numba.set_num_threads(1)  # Also loads OpenMP, which must be there to be limited.
+            with self._one_thread:
+                yield
         finally:
             with self._lock:
                 self._running -= 1
                 if not self._running:
-                    self._limits.close()
+                    sys.setswitchinterval(self._interval)
+
+
+@cache
+def _set_up() -> None:
+    code_fingerprint()
+    time_compiling()
+    gc.freeze()  # Else each collection of the tasks' litter walks every library too.
 
 
 _process = _Process()

@@ -7,6 +7,7 @@ import sys
 import sysconfig
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Any
@@ -55,6 +56,7 @@ def is_users(value: object) -> bool:
     return False
 
 
+@lru_cache(maxsize=2**14)  # Each parcel asks about every module that is loaded.
 def is_users_path(path: str) -> bool:
     installed = {"site-packages", "dist-packages"} & {*Path(path).parts}
     return not installed and not path.startswith(_INSTALLED)

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
+from pipeline.inference.threads import one_thread
 from pipeline.runtime.dispatch import Dispatcher
 from pipeline.runtime.worker import sealed
 from pipeline.tasks import Call, Task
@@ -71,10 +72,13 @@ def meet():
 
 def test_overlapping_tasks_have_one_blas_thread_and_restore_the_switch_interval():
     node, interval = sealed("key", Call(meet, ()), []), sys.getswitchinterval()
+    with one_thread:  # As after a `decide`, which must leave other threads free to set limits.
+        pass
     with ThreadPoolExecutor(1) as pool:  # threadpoolctl obeys one thread, for as long as it lives.
         pool.submit(threadpool_limits, 2).result()
     with ThreadPoolExecutor(TOGETHER.parties) as pool:
         values = list(pool.map(lambda _: node().value, range(TOGETHER.parties)))
     ((threads, during),) = filter(None, values)
     assert 1 in threads
+    assert blas_threads() == {2}
     assert during > interval == pytest.approx(sys.getswitchinterval(), abs=2e-6)

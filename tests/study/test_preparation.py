@@ -89,7 +89,7 @@ def test_what_old_code_kept_is_dropped_where_no_trial_finished(finished, sweep, 
 class Shrinking:
     def prepare(self, site):
         share = (
-            site.previous().then(lambda p: p.share - 0.01)
+            site.previous().then(lambda p: p.share - 0.001)
             if site.stages > 1
             else site.task(float, 1)
         )
@@ -97,9 +97,9 @@ class Shrinking:
 
 
 def test_a_preparation_builds_on_that_for_one_stage_fewer(sweep):
-    ds = sweep(*FEW, "T=3", policies={"own": Shrinking()})
-    assert ds["own_share"].values.ravel() == pytest.approx([1, 0.99, 0.98])
-    assert np.allclose(ds["spent"].sel(T=3), 0.98 * 600)
+    ds = sweep(*FEW, "T=12", policies={"own": Shrinking()})
+    assert ds["own_share"].values.ravel() == pytest.approx(1 - 0.001 * np.arange(12))
+    assert np.allclose(ds["spent"].sel(T=12), 0.989 * 600)
 
 
 def test_the_example_tunes_its_share_in_a_simulation_and_in_a_replay(client, tmp_path, monkeypatch):

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.inference.checks import Floats
+from pipeline.inference.threads import one_thread
 from pipeline.models.threshold.distribution import Distribution
 from pipeline.models.threshold.evidence import Counts, Evidence, chunks, log_odds
-from pipeline.models.threshold.threads import one_thread
 
 _TAILS = (0.05, 0.95)
 _SCORES = np.linspace(-7, 7, 113)

@@ -6,12 +6,12 @@ import numpy as np
 from scipy.special import expit
 
 from pipeline.inference.checks import Floats
+from pipeline.inference.threads import one_thread
 from pipeline.models.state import State
 from pipeline.models.threshold.distribution import Distribution
 from pipeline.models.threshold.evidence import Averages, Counts, Evidence, likelihood
 from pipeline.models.threshold.learning import Grid
 from pipeline.models.threshold.model import Threshold
-from pipeline.models.threshold.threads import one_thread
 
 _UNSEEN = 0.6  # The chance that an item on the boundary reads as one at the scale's end does.
 _EVENTS_WANTED = 3

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from pipeline.inference.threads import one_thread
 from pipeline.models.state import State
 from pipeline.models.threshold.induction import Induction
 from pipeline.models.threshold.model import Threshold
 from pipeline.models.threshold.program import FINE, MOST_UNITS, QUICK, Plan, Planner
-from pipeline.models.threshold.threads import one_thread
 
 _STAND_INS = 4096  # The loss is in proportion to the items, so this many stand for more.
 

@@ -10,10 +10,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pipeline.inference.checks import Floats
+from pipeline.inference.threads import one_thread
 from pipeline.models.threshold.families import BERNOULLI, Tilted
 from pipeline.models.threshold.question import Question
 from pipeline.models.threshold.readings import PlainRows, Rows, Totals, is_run, kept
-from pipeline.models.threshold.threads import one_thread
 
 _ITEMS_AT_ONCE = 20_000
 _FEWEST_PAIRS = 30

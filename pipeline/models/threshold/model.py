@@ -10,6 +10,7 @@ import numpy as np
 from pipeline.errors import InputError
 from pipeline.inference.checks import Flags, Floats
 from pipeline.inference.streams import Key
+from pipeline.inference.threads import one_thread
 from pipeline.models.interface import Model
 from pipeline.models.state import State
 from pipeline.models.threshold.belief import ThresholdBelief
@@ -23,7 +24,6 @@ from pipeline.models.threshold.populations import Population, ThresholdDraw, sam
 from pipeline.models.threshold.program import ThresholdProgram, bound_limit, solve_program
 from pipeline.models.threshold.question import Question
 from pipeline.models.threshold.readings import Rows, Totals, check_readings
-from pipeline.models.threshold.threads import one_thread
 
 
 @dataclass(frozen=True, eq=False)

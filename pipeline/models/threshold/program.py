@@ -9,13 +9,13 @@ import numpy as np
 from scipy.special import expit
 
 from pipeline.inference.checks import Floats
+from pipeline.inference.threads import one_thread
 from pipeline.models.state import State
 from pipeline.models.threshold.belief import ThresholdBelief
 from pipeline.models.threshold.families import Family
 from pipeline.models.threshold.induction import UNLIMITED, Induction
 from pipeline.models.threshold.ladder import Resolution
 from pipeline.models.threshold.pricing import Group, Market
-from pipeline.models.threshold.threads import one_thread
 
 if TYPE_CHECKING:
     from pipeline.models.threshold.model import Threshold

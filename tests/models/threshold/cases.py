@@ -109,4 +109,4 @@ def recorded(name, fdr=None):
         table = table[table["model"].str.contains(name)]
         readings = tallies(table["correct"], table["count"])
         keys, cap = BINARY | {"above": 0.5}, 200
-    return spec(replay=True, fdr=fdr, **keys).recorded(readings, Limits(True, cap))
+    return spec(replay=True, **keys).recorded(readings, Limits(True, cap, fdr))

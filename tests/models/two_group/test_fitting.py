@@ -165,7 +165,7 @@ def test_a_small_group_is_warned_of():
 @pytest.mark.parametrize(
     ("item", "value", "labels", "message"),
     [
-        ("", [], None, "no item has two replicates"),
+        ("", [], None, "holds no readings"),
         ("abc", [1, 2, 3], None, "no item has two replicates"),
         ("aaabbb", [0.1] * 3 + [0.7] * 3, None, "replicates are identical"),
         ("aa", [1, 2], None, "one item"),
