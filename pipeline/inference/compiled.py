@@ -25,6 +25,11 @@ def compiled(function: F) -> F:
     return cast(F, _Kernel(function))
 
 
+def brief(function: F) -> F:
+    """As `compiled`, for one quick pass: handing the GIL to another thread would take longer."""
+    return cast(F, _Kernel(function, nogil=False))
+
+
 def borrowing(function: F) -> F:
     """As `compiled`, without counting references: it may neither make nor return an array."""
     return cast(F, _Kernel(function, _nrt=False))
@@ -36,8 +41,8 @@ def inlined(function: F) -> F:
 
 
 def compiled_when_hot(function: F) -> F:
-    """Interpret until numba is loaded or worth loading. Only for arithmetic, whose bits agree."""
-    return cast(F, _PatientKernel(function))
+    """As `brief`, but interpreted until numba is worth loading. Only for plain arithmetic."""
+    return cast(F, _PatientKernel(function, nogil=False))
 
 
 @cache
@@ -71,9 +76,9 @@ def _cores() -> int:
 class _Kernel:
     """Python calls its machine code, and other kernels take it into theirs."""
 
-    def __init__(self, function: Callable[..., Any], **options: bool) -> None:
+    def __init__(self, function: Callable[..., Any], nogil: bool = True, **options: bool) -> None:
         update_wrapper(self, function)
-        self._function, self._options = function, options
+        self._function, self._nogil, self._options = function, nogil, options
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         return self._entry(*arguments, **keywords)
@@ -85,7 +90,7 @@ class _Kernel:
     def _entry(self) -> Callable[..., Any]:
         from pipeline.inference.compiler import entry_point
 
-        return entry_point(self._function)
+        return entry_point(self._function, self._nogil)
 
     @cached_property
     def _subroutine(self) -> Any:

@@ -23,11 +23,11 @@ _WRAPPER = "_ZN7cpython"  # How the symbols that Python calls begin.
 _SIGNATURES: dict[Any, Any] = {}  # numba would try all its overloads at each `+` and `min`.
 
 
-def entry_point(function: Callable[..., Any]) -> Callable[..., Any]:
+def entry_point(function: Callable[..., Any], nogil: bool) -> Callable[..., Any]:
     """The function as Python calls it."""
     if numba.config.DISABLE_JIT:
         return function
-    dispatcher: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    dispatcher: Any = numba.njit(nogil=nogil, **_OPTIONS)(function)
     dispatcher._cache = ForgivingCache(function)
     translate = dispatcher._compiler.compile
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pipeline.inference.checks import Flags, Floats
-from pipeline.inference.compiled import compiled, inlined
+from pipeline.inference.compiled import brief, inlined
 
 _LOG_2 = math.log(2)
 _TAYLOR = tuple(1 / math.factorial(k) for k in range(10, -1, -1))
@@ -34,7 +34,7 @@ def expected_losses(log_odds: float, miss_cost: float) -> tuple[float, float]:
     return miss_cost * (likely if log_odds > 0 else unlikely), unlikely if log_odds > 0 else likely
 
 
-@compiled
+@brief
 def posterior_loss(log_odds: Floats, decisions: Flags, miss_cost: float) -> float:
     losses = np.empty(log_odds.size)
     for i in range(log_odds.size):

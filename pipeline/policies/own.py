@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -14,13 +15,14 @@ from pipeline.models.state import State
 from pipeline.policies.interface import Policy, PolicyError, Site, describe
 from pipeline.tasks import Task, same
 from pipeline.terminal import prepare as prepare_terminal
+from pipeline.usercode.copies import Copies
 from pipeline.usercode.randomness import seeded
 from pipeline.usercode.shipping import Parcel, pack
 
 
 @dataclass(frozen=True)
 class Packed:
-    """What a policy remembers cannot depend on the batch, because each trial unpacks it anew."""
+    """What a policy remembers cannot depend on the batch, because each trial has a fresh copy."""
 
     parcel: Parcel
 
@@ -28,7 +30,13 @@ class Packed:
     def isolated(self, key: Key) -> Iterator[Policy]:
         prepare_terminal()  # A print must not fail a trial once the terminal has gone.
         with seeded(key):
-            yield self.parcel.open()
+            copy = self._copies.take()
+            yield copy.value
+        self._copies.give_back(copy)
+
+    @cached_property
+    def _copies(self) -> Copies:
+        return Copies(self.parcel)
 
     def unpacked(self) -> Any:
         return self.parcel.open(shared=True)

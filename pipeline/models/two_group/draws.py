@@ -2,13 +2,13 @@
 
 import math
 import threading
-from collections.abc import Hashable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pipeline.inference.checks import Flags, Floats
-from pipeline.inference.compiled import compiled
+from pipeline.inference.compiled import brief, compiled
 from pipeline.inference.singles import Singles
 from pipeline.inference.streams import Key, generator
 from pipeline.models.state import Measured, State
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from pipeline.models.two_group.model import TwoGroups
 
 _FEWEST_TESTS_TO_KEEP = 4000
+_A_HANDFUL = 32
 _MOST_DRAWS_TO_KEEP = 256
 _BYTES_TO_KEEP = 2**28
 
@@ -27,7 +28,7 @@ class GaussianDraw:
     def __init__(self, problem: "TwoGroups", key: Key) -> None:
         self.key, self._noise_var = key, problem.noise_var
         self._random = generator(key)
-        self.truth = self._random.random(problem.n) < problem.prior.p
+        self.truth = _several(self._random.random, problem.n) < problem.prior.p
         self.means = _true_means(problem.columns, self.truth, self._random)
         self._noise: list[Floats] = []
         self._lock = threading.Lock()  # A worker's threads share the draws of a calibration.
@@ -43,7 +44,7 @@ class GaussianDraw:
                 size = self.means.size  # For few, the call into compiled code costs the most.
                 few = size < _FEWEST_TESTS_TO_KEEP
                 self._noise.append(
-                    self._random.standard_normal(size)
+                    _several(self._random.standard_normal, size)
                     if few
                     else _standard_normals(self._random, size)
                 )
@@ -83,6 +84,13 @@ class KeptDraws:
         return draw
 
 
+def _several(draw: Callable[..., Any], count: int) -> Floats:
+    """NumPy gives up the GIL to fill even a short array, which costs a crowded worker far more."""
+    return np.array(
+        [draw() for _ in range(count)] if count <= _A_HANDFUL else draw(count), copy=None
+    )
+
+
 def _true_means(prior: Floats, truth: Flags, random: np.random.Generator) -> Floats:
     means = np.empty(truth.size)
     means[:] = prior[1]
@@ -90,7 +98,7 @@ def _true_means(prior: Floats, truth: Flags, random: np.random.Generator) -> Flo
         if h or prior[3].any():  # A point null needs nothing drawn.
             tests = np.flatnonzero(truth == bool(h))
             mean, variance = prior[1 + h :: 2, tests if prior.shape[1] > 1 else 0]
-            means[tests] = mean + np.sqrt(variance) * random.standard_normal(tests.size)
+            means[tests] = mean + np.sqrt(variance) * _several(random.standard_normal, tests.size)
     return means
 
 
@@ -103,7 +111,7 @@ def _standard_normals(random: np.random.Generator, count: int) -> Floats:
     return normals
 
 
-@compiled
+@brief
 def _noisy(means: Floats, noise: Floats, units: Floats, noise_var: float) -> Floats:
     readings = np.empty(means.size)
     for i in range(means.size):

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pipeline.inference.checks import Floats, Integers
-from pipeline.inference.compiled import compiled
+from pipeline.inference.compiled import brief
 from pipeline.inference.streams import Key
 from pipeline.models.interface import Model, Program
 from pipeline.models.state import State
@@ -91,7 +91,7 @@ class TwoGroups(Model):
         return replace(self, prior=Belief(*prior), n=len(tests), max_units=caps)
 
 
-@compiled
+@brief
 def _log_odds(prior: Floats, spent: Floats, mean: Floats, noise_var: float) -> Floats:
     log_odds = np.empty(spent.size)
     stride, common = 1, -1.0
