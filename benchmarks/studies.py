@@ -77,9 +77,10 @@ def scaling(folder: Path) -> Iterator[Measure]:
             yield Measure(name, after / before, "× time", 12, 10, f"{before:.1f} s, {after:.1f} s")
 
 
-def busy_slots(folder: Path, threads: int, trials: int) -> tuple[float, str]:
+def busy_slots(folder: Path, threads: int, trials: int, workers: int = 2) -> tuple[float, str]:
     """The percentage of the threads' time that went on sleeping trials, over a whole `run`."""
-    spec = ClusterSpec("distributed.LocalCluster", {"threads_per_worker": threads}, workers=1)
+    options = {"threads_per_worker": threads // workers}
+    spec = ClusterSpec("distributed.LocalCluster", options, workers=workers)
     study = ("policies=[]", "model.n=4", "B=1", "T=1", f"store='{folder}/slots.zarr'")
     with connect(spec) as client:
 
@@ -87,24 +88,26 @@ def busy_slots(folder: Path, threads: int, trials: int) -> tuple[float, str]:
             policies = {"sleeper": sleeper.Sleeper()}
             run(*study, f"seeds={seeds}", "overwrite=true", client=client, policies=policies)
 
-        sweep(threads)  # The worker imports, compiles and starts its threads.
+        sweep(threads)  # The workers import, compile and start their threads.
         worker, own = sum(client.run(time.process_time).values()), time.process_time()
         took = seconds(lambda: sweep(trials))
         worker, own = (
             sum(client.run(time.process_time).values()) - worker,
             time.process_time() - own,
         )
-    detail = f"{trials:,} trials in {took:.1f} s; CPU: driver {own:.1f} s, worker {worker:.1f} s"
+    detail = f"{trials:,} trials in {took:.1f} s; CPU: driver {own:.1f} s, workers {worker:.1f} s"
     return 100 * trials * sleeper.SECONDS / (threads * took), detail
 
 
 def slots(folder: Path) -> Iterator[Measure]:
-    """A cluster is played by one worker's sleeping threads."""
+    """A cluster is played by the sleeping threads of a worker on each of two cores."""
     for threads in (2, 10, 30, 100, 300, 1000):
         share, detail = busy_slots(folder, threads, 40 * threads)
         yield Measure(f"{threads:,} slots busy, in a run of 12 s", share, "%", detail=detail)
     share, detail = busy_slots(folder, 1000, 200_000)
     yield Measure("1,000 slots busy, 200,000 trials of 0.3 s", share, "%", 70, 90, detail, True)
+    share, detail = busy_slots(folder, 1000, 200_000, workers=1)
+    yield Measure("  all of them threads of one interpreter", share, "%", 70, 90, detail, True)
 
 
 def driver(folder: Path) -> Iterator[Measure]:

@@ -22,6 +22,7 @@ from pipeline.tasks import Call
 
 # A thread that waits for the GIL wakes every switch interval, and hundreds then do little else.
 _SWITCH_SECONDS_A_TASK = 1e-4
+_OBJECTS_A_COLLECTION = 20_000  # Python's 700 suit one thread, whose objects are soon gone.
 
 
 class WrongCodeError(RuntimeError):
@@ -92,6 +93,7 @@ def _set_up() -> None:
     code_fingerprint()
     time_compiling()
     gc.freeze()  # Else each collection of the tasks' litter walks every library too.
+    gc.set_threshold(max(gc.get_threshold()[0], _OBJECTS_A_COLLECTION))
 
 
 _process = _Process()

@@ -1,18 +1,21 @@
 """Many trials at one budget: several policies, on several seeds, each seed drawn once."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from pipeline.inference.checks import Floats
-from pipeline.inference.streams import SCORING
+from pipeline.inference.streams import SCORING, Key
+from pipeline.models.interface import Draw
 from pipeline.policies.interface import Policy, Shortcut, describe
 from pipeline.simulation.metrics import Metric
 from pipeline.simulation.trial import Outcome, decided, scored
 from pipeline.simulation.worlds import Fold, World
+
+_TESTS_AT_ONCE = 256
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,15 @@ class Results:
     errors: dict[tuple[int, int], str] = field(default_factory=dict)
     names: tuple[str, ...] = Outcome._fields
 
+    @classmethod
+    def joined(cls, pieces: Sequence["Results"]) -> "Results":
+        """Of the same arms, on one piece's seeds after another's."""
+        errors, start = {}, 0
+        for piece in pieces:
+            errors |= {(row, start + seed): text for (row, seed), text in piece.errors.items()}
+            start += piece.values.shape[1]
+        return cls(np.concatenate([piece.values for piece in pieces], 1), errors, pieces[0].names)
+
 
 def run_batch(
     batch: Batch, folds: Sequence[Fold], *policies: Policy, catch: bool = True
@@ -50,8 +62,8 @@ def run_batch(
         budget = world.problem.budget_for(batch.per_test)
         arms = list(zip(policies[number :: len(folds)], batch.stages, strict=True))
         shortcuts, others = _shortcuts(arms, world, budget)
-        for column, seed in enumerate(batch.seeds):
-            draw = world.draw((batch.root_seed, SCORING, seed, number))
+        keys = [(batch.root_seed, SCORING, seed, number) for seed in batch.seeds]
+        for column, draw in enumerate(_draws(world, keys)):
             for rows, shortcut in shortcuts:
                 results.values[rows, column, :own] += shortcut(draw)
             # A shortcut leaves no state to measure, yet a metric must not change a trial's bits.
@@ -69,6 +81,13 @@ def run_batch(
                     values[:] = np.nan
                     results.errors[row, column] = describe(error)
     return results
+
+
+def _draws(world: World, keys: Sequence[Key]) -> Iterator[Draw]:
+    """Small draws are made several in a row, while their code is in the processor's cache."""
+    at_once = max(_TESTS_AT_ONCE // world.problem.n, 1)
+    for start in range(0, len(keys), at_once):
+        yield from [world.draw(key) for key in keys[start : start + at_once]]
 
 
 def _shortcuts(

@@ -16,9 +16,11 @@ _GROWTH = 16
 
 
 class Part(NamedTuple):
+    """The seeds that a task got through, and what one of them took once it was under way."""
+
     seeds: Sequence[int]
     results: Results
-    seconds: float
+    seconds_a_seed: float
 
 
 def run_within(
@@ -26,20 +28,21 @@ def run_within(
     batch: Batch,
     *arguments: Any,
     clock: Callable[[], float] = working_clock,
-) -> list[Part]:
+) -> Part:
     """`run_batch` on as many of the first seeds as fit in the time, and on one at the least."""
-    parts: list[Part] = []
-    start = clock()
+    pieces: list[Results] = []
+    times = [clock()]
     done, size = 0, len(batch.seeds) if seconds is None else 1
     while size > 0 and (seeds := batch.seeds[done : done + size]):
-        began = clock()
-        results = run_batch(replace(batch, seeds=seeds), *arguments)
-        parts.append(Part(seeds, results, max(clock() - began, 1e-6)))
+        pieces.append(run_batch(replace(batch, seeds=seeds), *arguments))
+        times.append(max(clock(), times[-1] + 1e-6))
         done += len(seeds)
         if seconds is not None:
-            fitting = (start + seconds - clock()) * len(seeds) / parts[-1].seconds
+            fitting = (times[0] + seconds - times[-1]) * len(seeds) / (times[-1] - times[-2])
             size = min(int(fitting), _GROWTH * done)
-    return parts
+    first = min(len(pieces) - 1, 1)  # A lone first seed may have paid for imports and caches.
+    cost = (times[-1] - times[first]) / (done - first)
+    return Part(batch.seeds[:done], Results.joined(pieces), cost)
 
 
 @dataclass
@@ -59,10 +62,8 @@ class Pace:
     def limit(self) -> float:
         return _OVERRUN * self.seconds
 
-    def learn(self, arms: Sequence[Hashable], parts: Sequence[Part]) -> None:
-        steady = parts[1:] or parts  # The first may have paid for imports and caches.
-        trials = len(arms) * sum(len(part.seeds) for part in steady)
-        cost = sum(part.seconds for part in steady) / trials
+    def learn(self, arms: Sequence[Hashable], part: Part) -> None:
+        cost = part.seconds_a_seed / len(arms)
         for arm in arms:  # A geometric mean forgets within a few tasks even a wild measurement.
             self._costs[arm] = (cost * self._costs.get(arm, cost)) ** 0.5
 

@@ -189,14 +189,13 @@ class Rounds:
         return self.tally.pace.seeds_a_task(arms, _SECONDS_A_TEST * tests / (20 if quick else 1))
 
     def _left_over(
-        self, arms: list[Arm], seeds: list[int], inputs: tuple[Any, ...], parts: list[Part]
+        self, arms: list[Arm], seeds: list[int], inputs: tuple[Any, ...], part: Part
     ) -> Iterator[Task]:
-        return self._trials(arms, np.array(seeds[sum(len(part.seeds) for part in parts) :]), inputs)
+        return self._trials(arms, np.array(seeds[len(part.seeds) :]), inputs)
 
-    def _receive(self, arms: Sequence[Arm], parts: list[Part]) -> None:
-        self.tally.pace.learn(arms, parts)
-        for part in parts:
-            self._record(arms, part.seeds, part.results)
+    def _receive(self, arms: Sequence[Arm], part: Part) -> None:
+        self.tally.pace.learn(arms, part)
+        self._record(arms, part.seeds, part.results)
 
     def _record(self, arms: Sequence[Arm], seeds: Sequence[int], results: Results) -> None:
         cells, tally = [(arm.label, arm.stages) for arm in arms], self.tally

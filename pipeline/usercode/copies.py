@@ -83,7 +83,8 @@ def _own_parts(value: Any, twin: Any) -> list[Any] | None:
         if len(inside) != len(beside):
             return None
         pairs += zip(inside, beside, strict=True)
-    return list(parts.values())
+    # The copy's built-in names would be most of the work, and no `import builtins` reaches them.
+    return [part for part in parts.values() if type(part) is not dict or "__import__" not in part]
 
 
 def _is_plain_python(kind: type) -> bool:

@@ -4,7 +4,7 @@ import time
 import numpy as np
 import pytest
 
-from pipeline.simulation.batch import Batch
+from pipeline.simulation.batch import Batch, Results
 from pipeline.study import pace, rounds, saving
 from pipeline.study.pace import Pace, Part, run_within
 from tests.support import assert_same_bits, wait_until
@@ -12,19 +12,27 @@ from tests.support import assert_same_bits, wait_until
 
 @pytest.mark.parametrize("cost", [1e-4, 0.01, 0.3, 5])
 def test_a_task_stops_at_its_limit_whatever_a_trial_costs(monkeypatch, cost):
-    ran = []
-    monkeypatch.setattr(pace, "run_batch", lambda batch: ran.extend(batch.seeds))
+    ran, calls = [], []
+
+    def run_batch(batch):  # The first seed of each piece fails.
+        ran.extend(batch.seeds)
+        calls.append(batch.seeds[0])
+        return Results(np.reshape(batch.seeds, (1, -1, 1)), {(0, 0): f"seed {batch.seeds[0]}"})
+
+    monkeypatch.setattr(pace, "run_batch", run_batch)
     batch = Batch(1, [1], 0, list(range(100_000)))
-    parts = run_within(1.0, batch, clock=lambda: cost * len(ran))
-    assert [seed for part in parts for seed in part.seeds] == ran == list(range(len(ran)))
-    assert len(ran) == pytest.approx(max(1 / cost, 1), abs=1)
-    assert len(parts) < 7
+    part = run_within(1.0, batch, clock=lambda: cost * len(ran) + 0.25 * bool(ran))
+    assert part.seeds == ran == part.results.values.ravel().tolist() == list(range(len(ran)))
+    assert part.results.errors == {(0, seed): f"seed {seed}" for seed in calls}
+    assert len(ran) == pytest.approx(max(0.75 / cost, 1), abs=1)
+    assert part.seconds_a_seed == pytest.approx(cost + 0.25 * (len(ran) == 1))
+    assert len(calls) < 7
 
 
 def test_size_follows_measured_cost_and_width():
     def size(threads, undone):
         measured = Pace(threads, undone)
-        measured.learn(["arm"], [Part([0], None, 9.0), Part([1, 2], None, 0.02)])
+        measured.learn(["arm"], Part([0, 1, 2], None, 0.01))
         return measured.seeds_a_task(["arm"], guess=1e-6)
 
     assert [size(threads, 1e9) for threads in (2, 400, 1000, 10_000)] == [50, 800, 1200, 1200]
@@ -41,9 +49,9 @@ class Slow:
 def test_a_slow_policy_returns_trials_from_the_first_second(sweep, monkeypatch, tmp_path):
     arrivals, receive = [], rounds.Rounds._receive
 
-    def noted(self, arms, parts):
-        arrivals.append([seed for part in parts for seed in part.seeds])
-        receive(self, arms, parts)
+    def noted(self, arms, part):
+        arrivals.append(part.seeds)
+        receive(self, arms, part)
 
     monkeypatch.setattr(rounds.Rounds, "_receive", noted)
     study = "policies=[]", "model.n=4", "B=1", "T=1", "seeds=24"
