@@ -21,11 +21,11 @@ def test_a_task_stops_at_its_limit_whatever_a_trial_costs(monkeypatch, cost):
 
     monkeypatch.setattr(pace, "run_batch", run_batch)
     batch = Batch(1, [1], 0, list(range(100_000)))
-    part = run_within(1.0, batch, clock=lambda: cost * len(ran) + 0.25 * bool(ran))
+    part = run_within(1.0, batch, clock=lambda: cost * len(ran) + 0.05 * bool(ran))
     assert part.seeds == ran == part.results.values.ravel().tolist() == list(range(len(ran)))
     assert part.results.errors == {(0, seed): f"seed {seed}" for seed in calls}
-    assert len(ran) == pytest.approx(max(0.75 / cost, 1), abs=1)
-    assert part.seconds_a_seed == pytest.approx(cost + 0.25 * (len(ran) == 1))
+    assert len(ran) == pytest.approx(max(0.95 / cost, 1), abs=1)
+    assert part.seconds_a_seed == pytest.approx(cost + 0.05 * (len(ran) == 1))
     assert len(calls) < 7
 
 
