@@ -13,7 +13,7 @@ import pipeline
 from pipeline import fields
 from pipeline.campaign.printing import frame_table
 from pipeline.errors import InputError
-from pipeline.terminal import exit_status, prepare, say
+from pipeline.terminal import exit_status, leave, prepare, say
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -228,4 +228,4 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    leave(main())

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from pipeline.errors import InputError
 from pipeline.fields import FIGURES
-from pipeline.terminal import exit_status, say
+from pipeline.terminal import exit_status, leave, say
 
 
 def _report(arguments: argparse.Namespace) -> None:
@@ -119,4 +119,4 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    leave(main())

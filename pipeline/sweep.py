@@ -15,8 +15,9 @@ from pipeline.config.overrides import jobs_of, variations_of
 from pipeline.config.validate import study_of
 from pipeline.errors import InputError, StudyError
 from pipeline.redaction import redacted
+from pipeline.study.head_start import give_head_start
 from pipeline.study.spec import Study
-from pipeline.terminal import exit_status, say
+from pipeline.terminal import exit_status, leave, say
 
 # The numerical stack is imported inside the functions, so that bad input is refused at once.
 if TYPE_CHECKING:
@@ -127,6 +128,7 @@ def _sweep(arguments: argparse.Namespace) -> None:
         ]
         for config, (overrides, _) in zip(configs, jobs, strict=True)
     ]
+    give_head_start(studies[0][0])
     failed = 0
     for variations in studies:
         try:
@@ -209,4 +211,4 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    leave(main())

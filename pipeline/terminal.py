@@ -2,6 +2,7 @@
 
 import codecs
 import errno
+import gc
 import io
 import os
 import signal
@@ -12,7 +13,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
-from typing import Any
+from typing import Any, NoReturn
 
 from pipeline.errors import InputError, InputWarning, StudyError
 from pipeline.redaction import scrub
@@ -113,6 +114,12 @@ def exit_status(command: Callable[[], None]) -> int:
         say(f"error: the output could not be written: {_lost_output.pop().strerror}")
         return 1
     return 0
+
+
+def leave(status: int) -> NoReturn:
+    """Exit, without the second that Python would spend searching the libraries for garbage."""
+    gc.freeze()
+    sys.exit(status)
 
 
 @contextmanager

@@ -3,15 +3,18 @@
 import math
 import warnings
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from pipeline.errors import InputWarning
+from pipeline.inference.aside import compile_aside
 from pipeline.inference.streams import SAMPLING, generator
 from pipeline.models.recording import Recording
+from pipeline.models.two_group.belief import Belief
 from pipeline.models.two_group.lookup import has_table
 from pipeline.models.two_group.model import TwoGroups
-from pipeline.models.two_group.program import TabulatedProgram
+from pipeline.models.two_group.program import TabulatedProgram, rehearse_late_kernels
 from pipeline.policies.interface import Policy
 from pipeline.policies.olfc import Olfc, OpenLoopFeedback
 from pipeline.policies.uniform import Uniform
@@ -41,14 +44,25 @@ class Comparison:
 def best_policy(
     problem: TwoGroups, budget: float, stages: int, pilot: Recording | None = None
 ) -> tuple[str, Policy]:
+    needs_program = not problem.obstacle(stages)
+    compile_aside(f"next {needs_program} {pilot is None}", partial(_late_kernels, needs_program))
     if pilot is not None and (rehearsed := rehearse(problem, budget, stages, pilot)):
         if rehearsed.name != "optimal":
             return rehearsed.name, rehearsed.policy
     elif pilot is not None:
         warn_of_shallow(pilot, budget / problem.n)
-    if not problem.obstacle(stages):
+    if needs_program:
         return "optimal", problem.program(budget, stages)
     return "olfc", _calibrated(Simulated(problem), budget, stages)
+
+
+def _late_kernels(with_program: bool) -> None:
+    """Call first what `best_policy` calls last."""
+    if with_program:
+        rehearse_late_kernels()
+    world = Simulated(TwoGroups(Belief(0.1, 0, 1, 0, 0.1), 5000))
+    world.mean_loss(Uniform(), 1.0, 1, _TUNING_SEED, 1)
+    world.mean_loss(world.problem.program(5000.0, 2), 1.0, 2, _TUNING_SEED, 1)
 
 
 def rehearse(

@@ -3,26 +3,20 @@
 import hashlib
 import os
 import shutil
-import socket
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-import numba
-import platformdirs
 from numba.core import caching
 from numba.core.runtime import rtsys
 
 from pipeline.fingerprint import imports_digest
+from pipeline.inference.aside import CACHE
 
-# A folder a host, because numba's cache races on network file systems.
-_CACHE = (
-    Path(numba.config.CACHE_DIR or platformdirs.user_cache_dir("adaptive-sensing-pipeline"))
-    / socket.gethostname()
-)
+_LONGEST_WAIT = 15.0
 _UNUSED_SECONDS = 30 * 86_400
 
 
@@ -40,7 +34,7 @@ class _ByContent(caching._CacheLocator):  # type: ignore[misc]
         return cls(function)
 
     def get_cache_path(self) -> str:
-        return str(_CACHE / self._digest)
+        return str(CACHE / self._digest)
 
     def get_source_stamp(self) -> str:
         return self._digest
@@ -72,13 +66,18 @@ class ForgivingCache(caching.FunctionCache):  # type: ignore[misc]
         # Two processes that save at once can give two signatures the same file.
         return found if found and found.signature.args == tuple(signature) else None
 
-    def awaits_code(self) -> bool:
-        """Whether nothing is saved yet, though it could be."""
-        try:
-            self._impl.locator.ensure_cache_path()
-            return not self._cache_file._load_index()
-        except Exception:
-            return False
+    @contextmanager
+    def turn(self) -> Iterator[None]:
+        """While no code is saved, one process compiles it and the others wait, for a time."""
+        with ExitStack() as stack:
+            with suppress(Exception):
+                self._impl.locator.ensure_cache_path()
+                if not self._cache_file._load_index():
+                    from filelock import FileLock
+
+                    lock = Path(self.cache_path, f"{self._impl.filename_base}.lock")
+                    stack.enter_context(FileLock(lock, _LONGEST_WAIT))
+            yield
 
     def save_overload(self, signature: Any, result: Any) -> None:
         with suppress(Exception):
@@ -89,6 +88,6 @@ class ForgivingCache(caching.FunctionCache):  # type: ignore[misc]
 @cache
 def _prune() -> None:
     """Remove the code of other releases, once it has gone unused for a month."""
-    for folder in _CACHE.glob("[0-9a-f]" * 12):
+    for folder in CACHE.glob("[0-9a-f]" * 12):
         if time.time() - folder.stat().st_mtime > _UNUSED_SECONDS:
             shutil.rmtree(folder, ignore_errors=True)

@@ -1,15 +1,9 @@
 """Decorators for compiled functions. numba is imported when the first of them is called."""
 
-import atexit
-import os
-import subprocess
 import sys
-import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache, cached_property, update_wrapper
-from pathlib import Path
+from functools import cached_property, update_wrapper
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -43,34 +37,6 @@ def inlined(function: F) -> F:
 def compiled_when_hot(function: F) -> F:
     """As `brief`, but interpreted until numba is worth loading. Only for plain arithmetic."""
     return cast(F, _PatientKernel(function, nogil=False))
-
-
-@cache
-def compile_aside(rehearsal: Callable[[], None], kernel: Any) -> None:
-    """If `kernel` is not in the cache, let another core call `rehearsal`, which puts it there.
-
-    Nothing waits for that: what is not ready when it is needed is compiled here as usual.
-    """
-    from pipeline.inference.compiler import awaits_code
-
-    is_worker = threading.current_thread() is not threading.main_thread()  # No core is idle then.
-    if is_worker or _cores() < 2 or not awaits_code(kernel._entry):
-        return
-    script = (
-        f"import sys; sys.path.insert(0, {str(Path(__file__).parents[2])!r}); "
-        f"from {rehearsal.__module__} import {rehearsal.__name__} as rehearsal; rehearsal()"
-    )
-    with suppress(OSError):
-        quiet = subprocess.DEVNULL
-        helper = subprocess.Popen(
-            [sys.executable, "-P", "-c", script], stdin=quiet, stdout=quiet, stderr=quiet
-        )
-        atexit.register(helper.wait)
-        atexit.register(helper.kill)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class _Kernel:

@@ -29,18 +29,18 @@ def entry_point(function: Callable[..., Any], nogil: bool) -> Callable[..., Any]
         return function
     dispatcher: Any = numba.njit(nogil=nogil, **_OPTIONS)(function)
     dispatcher._cache = ForgivingCache(function)
-    translate = dispatcher._compiler.compile
+    load_or_translate, translate = dispatcher.compile, dispatcher._compiler.compile
+
+    def in_turn(signature: Any) -> Any:
+        with global_compiler_lock, dispatcher._cache.turn():
+            return load_or_translate(signature)
 
     def translate_once(*signature: Any) -> Any:
         with global_compiler_lock, _no_collection(), _economising(dispatcher):
             return translate(*signature)
 
-    dispatcher._compiler.compile = translate_once
+    dispatcher.compile, dispatcher._compiler.compile = in_turn, translate_once
     return dispatcher  # type: ignore[no-any-return]
-
-
-def awaits_code(entry: Any) -> bool:
-    return not numba.config.DISABLE_JIT and not entry.signatures and entry._cache.awaits_code()
 
 
 def subroutine(function: Callable[..., Any], **options: bool) -> Any:

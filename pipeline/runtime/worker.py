@@ -1,5 +1,6 @@
 """What runs on a worker: a check of its code, then a task on one thread."""
 
+import atexit
 import gc
 import operator
 import pickle
@@ -93,6 +94,7 @@ def _set_up() -> None:
     code_fingerprint()
     time_compiling()
     gc.freeze()  # Else each collection of the tasks' litter walks every library too.
+    atexit.register(gc.freeze)  # Nor is the compiler's worth collecting at the end.
     gc.set_threshold(max(gc.get_threshold()[0], _OBJECTS_A_COLLECTION))
 
 

@@ -11,14 +11,12 @@ from pipeline.errors import InputError, StudyError
 from pipeline.results.location import Location
 from pipeline.results.writer import Writer, open_writer
 from pipeline.runtime.signals import deferred_signals
-from pipeline.simulation.batch import run_batch
 from pipeline.study import compatibility
 from pipeline.study.progress import progress
 from pipeline.study.rounds import Rounds, Tally
 from pipeline.study.saving import in_background
 from pipeline.study.setup import set_up
 from pipeline.study.spec import Study, Trial
-from pipeline.tasks import evaluate
 from pipeline.terminal import say
 
 if TYPE_CHECKING:
@@ -134,9 +132,7 @@ def rerun_trial(study: Study, trial: Trial) -> dict[str, float]:
             f"rerun names {trial.policy} at p0={trial.p0:g}, T={trial.T}, which is not in the study"
         )
     arm = replace(arm, policy=getattr(arm.policy, "in_this_process", arm.policy))
-    _, prepared = replace(setup, arms=(arm,)).prepared((trial.p0, trial.B))
-    batch = setup.batch((trial.p0, trial.B), [arm], [trial.seed])
-    results = run_batch(batch, setup.folds[trial.p0], *map(evaluate, prepared[arm]), catch=False)
+    results = setup.trial_here((trial.p0, trial.B), arm, trial.seed)
     return dict(zip(results.names, results.values[0, 0].tolist(), strict=True))
 
 

@@ -3,19 +3,19 @@
 import pickle
 import pkgutil
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 from pipeline.errors import InputError
 from pipeline.models.catalogue import Limits
-from pipeline.simulation.batch import Batch
+from pipeline.simulation.batch import Batch, Results, run_batch
 from pipeline.simulation.metrics import Metric
 from pipeline.simulation.preparation import Folds, Lookup, Preparation
 from pipeline.study.replays import replayed
 from pipeline.study.simulations import simulated
 from pipeline.study.spec import Study
-from pipeline.tasks import Task, same
+from pipeline.tasks import Task, evaluate, same
 
 Place = tuple[float, float]  # (p0, B)
 
@@ -63,6 +63,13 @@ class Setup:
         return preparation, {
             arm: preparation.policies(arm.label, arm.policy, arm.stages) for arm in self.arms
         }
+
+    def trial_here(self, place: Place, arm: Arm, seed: int) -> Results:
+        """Prepared and run in this process, with no store. A policy's error is raised."""
+        _, prepared = replace(self, arms=(arm,)).prepared(place)
+        policies = map(evaluate, prepared[arm])
+        batch = self.batch(place, [arm], [seed])
+        return run_batch(batch, self.folds[place[0]], *policies, catch=False)
 
     @cached_property
     def kept(self) -> dict[tuple[str, int | None], tuple[str, tuple[str, ...]]]:

@@ -4,17 +4,18 @@ import subprocess
 import sys
 import time
 
+import filelock
 import numba
 import numpy as np
 import pytest
 
 from pipeline import Belief
-from pipeline.inference import code_cache
-from pipeline.inference.compiled import borrowing, compile_aside, compiled
-from pipeline.inference.compiler import awaits_code
+from pipeline.inference import aside, code_cache
+from pipeline.inference.compiled import borrowing, compiled
 from pipeline.models.state import State, _pooled
 from pipeline.models.two_group import grid, induction, program
 from pipeline.models.two_group.model import TwoGroups
+from tests.support import wait_until
 
 DAY = 86_400
 
@@ -36,7 +37,8 @@ def padded(values):
 
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
-    monkeypatch.setattr(code_cache, "_CACHE", tmp_path / "cache")
+    monkeypatch.setattr(code_cache, "CACHE", tmp_path / "cache")
+    monkeypatch.setattr(aside, "CACHE", tmp_path / "cache")
     code_cache._prune.cache_clear()
     return tmp_path / "cache"
 
@@ -49,9 +51,16 @@ def is_loaded(x=21):
 
 
 def test_code_is_compiled_once(cache):
-    assert awaits_code(compiled(doubled)._entry)
     assert [is_loaded(), is_loaded()] == [False, True]
-    assert not awaits_code(compiled(doubled)._entry)
+
+
+def test_a_process_waits_for_another_that_compiles_but_not_for_ever(cache, monkeypatch):
+    monkeypatch.setattr(code_cache, "_LONGEST_WAIT", 0.3)
+    with compiled(doubled)._entry._cache.turn():
+        (lock,) = cache.rglob("*.lock")
+        with pytest.raises(filelock.Timeout):
+            filelock.FileLock(lock).acquire(0)
+        assert [is_loaded(), is_loaded()] == [False, True]
 
 
 @pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
@@ -73,7 +82,7 @@ def test_the_code_of_another_signature_is_not_used(cache):
 def test_an_unwritable_folder_costs_only_time(cache):
     cache.write_text("A file in the way stops even root.")
     assert [is_loaded(), is_loaded()] == [False, False]
-    assert not awaits_code(compiled(doubled)._entry)
+    aside.compile_aside("a topic", print)
 
 
 def test_only_code_that_went_unused_for_a_month_is_removed(cache):
@@ -119,25 +128,19 @@ pickle.dump((result, "numba" in sys.modules), sys.stdout.buffer)
 def test_the_rehearsal_compiles_what_a_program_uses():
     problem = TwoGroups(Belief(0.1, 0, 1, 0, 0.1), 5)
     problem.program(20.0, 2).allocate(State.start(problem, 20.0, 2))
-    kernels = induction.move_on, grid.locate, program._total, program._mixed
+    kernels = induction.move_on, induction.stop_or_finish, grid.locate, grid._frame_rows
+    kernels += program._total, program._mixed
     used = [set(kernel._entry.signatures) for kernel in kernels]
     program.rehearse_late_kernels()
     assert [set(kernel._entry.signatures) for kernel in kernels] == used
 
 
-def test_no_process_is_started_for_code_that_is_there(cache, monkeypatch):
-    started = []
-
-    def refuse(words, **options):
-        started.append(words)
-        raise OSError
-
-    monkeypatch.setattr(subprocess, "Popen", refuse)
-    monkeypatch.setattr("pipeline.inference.compiled._cores", lambda: 2)
-    compile_aside(program.rehearse_late_kernels, compiled(doubled))
-    is_loaded()
-    compile_aside(program.rehearse_late_kernels, compiled(doubled))
-    assert len(started) == 1
+def test_a_topic_is_rehearsed_once_in_another_process(cache, monkeypatch, tmp_path):
+    monkeypatch.setattr(aside, "_cores", lambda: 2)
+    for topic, name in ("one", "first"), ("one", "again"), ("other", "last"):
+        aside.compile_aside(topic, (tmp_path / name).touch)
+    wait_until(lambda: (tmp_path / "first").exists() and (tmp_path / "last").exists(), 60)
+    assert not (tmp_path / "again").exists()
 
 
 def test_planning_imports_no_compiler():

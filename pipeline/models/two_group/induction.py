@@ -151,7 +151,7 @@ def _add_up_spending(
 
 
 @compiled
-def _stop_or_finish(
+def stop_or_finish(
     prior: Prior,
     grid: Grid,
     row: int,
@@ -201,7 +201,7 @@ def induct(
     values, spending, moves = np.zeros(shape), np.zeros(shape), np.zeros(shape, np.int16)
     for row in range(shape[0] - 1, -1, -1):
         room = cap - grid.levels[row] if stages or row == shape[0] - 1 else 0.0
-        _stop_or_finish(prior, grid, row, prices, room, whole, values, spending)
+        stop_or_finish(prior, grid, row, prices, room, whole, values, spending)
         expected = np.empty(shape[2] - (2 if row else 1) * shift)
         scratch = np.empty(grid.columns), expected, np.zeros(grid.columns if row else 1)
         move_on(prior, grid, row, prices, shift, values, spending, moves, scratch)

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.inference.checks import Floats, Integers
-from pipeline.inference.compiled import compile_aside, compiled
+from pipeline.inference.compiled import compiled
 from pipeline.inference.spread import spread
 from pipeline.models.state import State
 from pipeline.models.two_group.bound import Tables, solve_program
-from pipeline.models.two_group.grid import Grid, Prior, locate
-from pipeline.models.two_group.induction import move_on
+from pipeline.models.two_group.grid import Grid, Prior, frame_grid, locate
+from pipeline.models.two_group.induction import move_on, stop_or_finish
 from pipeline.models.two_group.single_stage import groups_of, single_stage_plan
 
 if TYPE_CHECKING:
@@ -67,8 +67,6 @@ class TabulatedProgram:
 
 
 def tabulated_program(problem: "TwoGroups", budget: float, stages: int) -> TabulatedProgram:
-    if stages > 1:
-        compile_aside(rehearse_late_kernels, move_on)
     return TabulatedProgram(*solve_program(problem, budget, stages))
 
 
@@ -83,6 +81,8 @@ def rehearse_late_kernels() -> None:
     cells = locate(prior, grid, spent, spent)
     _total(spending[0], cells)
     _mixed(moves[0], spending, grid.levels, cells, spent, 0, 0, 0.0)
+    stop_or_finish(prior, grid, 0, one, 0.0, False, values, values)
+    frame_grid(prior, grid.levels, 1, 0.1)
 
 
 class _Group:

@@ -1,0 +1,64 @@
+"""Where machine code is kept, and a second process that compiles it on a first run."""
+
+import atexit
+import hashlib
+import os
+import pickle
+import socket
+import subprocess
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import platformdirs
+
+from pipeline.fingerprint import source_digest
+
+# A folder a host, because numba's cache races on network file systems.
+CACHE = Path(
+    os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("adaptive-sensing-pipeline"),
+    socket.gethostname(),
+)
+
+
+def compile_aside(topic: str, rehearsal: Callable[[], object]) -> None:
+    """The first time that this release meets `topic` here, let another core call `rehearsal`.
+
+    That only fills the cache. What is not there when it is needed is compiled as usual.
+    """
+    is_worker = threading.current_thread() is not threading.main_thread()  # No core is idle then.
+    if is_worker or _cores() < 2:
+        return
+    folder = CACHE / source_digest("inference", "models", "policies", "simulation")
+    script = (
+        f"import sys; sys.path.insert(0, {str(Path(__file__).parents[2])!r}); "
+        f"from {__name__} import _rehearse; _rehearse()"
+    )
+    with suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / hashlib.sha256(topic.encode()).hexdigest()[:12]).touch(exist_ok=False)
+        words, quiet = [sys.executable, "-P", "-c", script], subprocess.DEVNULL
+        helper = subprocess.Popen(words, 0, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet)
+        atexit.register(helper.communicate)
+        atexit.register(helper.kill)
+        assert helper.stdin is not None
+        helper.stdin.write(pickle.dumps(rehearsal))
+
+
+def _rehearse() -> None:
+    """The helper's whole life, which ends with its parent's at the latest."""
+    rehearsal = pickle.load(sys.stdin.buffer)
+
+    def end_with_parent() -> None:
+        os.read(0, 1)
+        os._exit(0)
+
+    threading.Thread(target=end_with_parent, daemon=True).start()
+    rehearsal()
+    os._exit(0)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

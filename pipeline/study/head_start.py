@@ -1,0 +1,28 @@
+"""Compiling a first study's code on an idle core, while the driver and its workers start."""
+
+from dataclasses import replace
+from functools import partial
+
+from pipeline.inference.aside import compile_aside
+from pipeline.runtime.spec import ClusterSpec
+from pipeline.study.spec import Study
+
+
+def give_head_start(study: Study) -> None:
+    """Users' own code is left out, since it may have effects beyond its trials."""
+    built_in = [policy for policy in study.policies if "code" not in policy.settings]
+    if not built_in or study.rerun or study.cluster.target != "distributed.LocalCluster":
+        return
+    policies = tuple(replace(policy, stages=(min(policy.stages),)) for policy in built_in)
+    least = replace(study, policies=policies, p0=study.p0[:1], B=study.B[:1], metrics=())
+    topic = repr((type(study.model), study.replay is None, [policy.label for policy in policies]))
+    compile_aside(topic, partial(_one_trial_each, replace(least, cluster=ClusterSpec(), config={})))
+
+
+def _one_trial_each(study: Study) -> None:
+    """In reverse, so as to meet the workers halfway."""
+    from pipeline.study.setup import set_up
+
+    setup = set_up(study)
+    for arm in reversed(setup.arms):
+        setup.trial_here(setup.places[0], arm, 0)
