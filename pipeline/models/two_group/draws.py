@@ -68,19 +68,26 @@ class KeptDraws:
     def __init__(self, most_bytes: int = _BYTES_TO_KEEP) -> None:
         self._most_bytes, self._lock = most_bytes, threading.Lock()
         self._draws: dict[tuple[Hashable, Key], GaussianDraw] = {}
+        self._sizes: dict[tuple[Hashable, Key], int] = {}
+        self._lent: dict[int, tuple[Hashable, Key]] = {}  # Each thread's last.
 
     def get(self, problem: "TwoGroups", key: Key) -> GaussianDraw:
         if problem.n < _FEWEST_TESTS_TO_KEEP:
             return GaussianDraw(problem, key)
-        place = problem.source, key
+        place, thread = (problem.source, key), threading.get_ident()
         draw = self._draws.get(place) or GaussianDraw(problem, key)
         with self._lock:
             self._draws[place] = draw
-            # Measured each time, because a draw grows with the rounds that are read.
-            excess = sum(kept.nbytes for kept in self._draws.values()) - self._most_bytes
+            # The one before has grown by the rounds that were read.
+            for each in self._draws.keys() & {place, self._lent.get(thread)}:
+                self._sizes[each] = self._draws[each].nbytes
+            self._lent[thread] = place
+            excess = sum(self._sizes.values()) - self._most_bytes
             while excess > 0 or len(self._draws) > _MOST_DRAWS_TO_KEEP:
-                stale = next((each for each in self._draws if each[0] != place[0]), None)
-                excess -= (self._draws.pop(stale) if stale else self._draws.popitem()[1]).nbytes
+                stale = (each for each in self._draws if each[0] != place[0])
+                dropped = next(stale, next(reversed(self._draws)))
+                del self._draws[dropped]
+                excess -= self._sizes.pop(dropped)
         return draw
 
 

@@ -153,8 +153,12 @@ def foreseen_loss(
     losses, log_cost = np.empty(units.size), math.log(miss_cost)
     for i in range(units.size):
         losses[i] = min(expected_losses(log_odds[i], miss_cost))
+    first = spent[0], log_odds[0], mean[0], units[0]
     for i in range(units.size):
         if units[i] == 0:
+            continue
+        if i > 0 and prior.shape[1] == 1 and (spent[i], log_odds[i], mean[i], units[i]) == first:
+            losses[i] = losses[0]  # As all are, in a uniform first stage.
             continue
         j = i if prior.shape[1] > 1 else 0
         var0, var1 = prior[3, j] / noise_var, prior[4, j] / noise_var
