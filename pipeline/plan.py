@@ -22,7 +22,21 @@ if TYPE_CHECKING:
     from pipeline.campaign.experiment import Experiment
     from pipeline.runtime.spec import ClusterSpec
 
-_SINGLE, _PAIRS = ("above", "below"), ("scale", "between", "outside")
+_SINGLE = {"above": "ask which means are above X", "below": "or below X"}
+_PAIRS = {
+    "between": "or between these",
+    "outside": "or outside them",
+    "scale": "the least and the greatest rating",
+}
+
+
+class _PairsFormatter(argparse.HelpFormatter):
+    """A pair may be typed as one word or two, which argparse would show as a list."""
+
+    def _format_args(self, action: argparse.Action, default_metavar: str) -> str:
+        return (
+            "LOW HIGH" if action.dest in _PAIRS else super()._format_args(action, default_metavar)
+        )
 
 
 def _fit(arguments: argparse.Namespace) -> None:
@@ -166,14 +180,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     def command(function: object, name: str, summary: str) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary.capitalize() + ".")
         sub.set_defaults(function=function)
+        sub.formatter_class = _PairsFormatter
         if name != "fit":
             sub.add_argument("plan", help="the plan's YAML file")
         return sub
 
     fit = command(_fit, "fit", "learn the two groups, or with --kind the means, from a pilot")
     fit.add_argument("pilot", help="replicates, with the columns item,value")
-    fit.add_argument("--labels", help="the truth, with the columns item,label")
-    fit.add_argument("--miss-cost", default=1.0, help="for the replay's loss (default: 1)")
+    fit.add_argument("--labels", metavar="FILE", help="the truth, with the columns item,label")
+    fit.add_argument(
+        "--miss-cost", metavar="C", default=1.0, help="for the replay's loss (default: 1)"
+    )
     fit.add_argument("--plot", metavar="FILE", help="draw the fit over the data")
     fit.add_argument("--hits", choices=("low", "high"), help="which unlabelled group is wanted")
     tables = fit.add_argument_group("reading the tables")
@@ -182,11 +199,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     tables.add_argument("--missing", action="append", help="a lost reading's code, as in -999")
     question = fit.add_argument_group("a threshold question, in place of the two groups")
     question.add_argument("--kind", help="binary, rating (with --scale) or continuous")
-    for name in _SINGLE:
-        question.add_argument(f"--{name}", metavar="X")
-    for name in _PAIRS:
-        question.add_argument(f"--{name}", nargs="+", metavar=("LOW", "HIGH"))
-    question.add_argument("--noise-var", metavar="V", help="if no item has replicates")
+    for name, meaning in _SINGLE.items():
+        question.add_argument(f"--{name}", metavar="X", help=meaning)
+    for name, meaning in _PAIRS.items():
+        question.add_argument(f"--{name}", nargs="+", help=meaning)
+    question.add_argument(
+        "--noise-var", metavar="V", help="a reading's variance, if no item has two"
+    )
     size = command(_size, "size", "find the budget that reaches a target loss")
     size.add_argument("--loss", required=True, help="false alarms + miss_cost × misses")
     size.add_argument("readings", nargs="*", help="a first stage's, in place of a pilot")

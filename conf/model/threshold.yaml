@@ -15,4 +15,4 @@ means:
   distribution: null  # any of scipy.stats; by default uniform along the scale, or else norm
   args: []  # its shapes, then optionally its location and scale
 frequencies: null  # of each rating, before they are tilted to an item's mean; by default equal
-noise_spread: 0  # the standard deviation, among continuous items, of the log of their noise's
+noise_spread: 0  # how much continuous items differ in noise: the sd of log(sd)

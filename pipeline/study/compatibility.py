@@ -38,7 +38,10 @@ def admit(study: Study, setup: Setup, writer: Writer) -> list[str]:
             f"store {writer.location} has numerics version {made_with}, and this release has "
             f"{NUMERICS_VERSION}. It opens, but cannot grow; {remedy}"
         )
-    if changed := changes(schema.decoded(writer.attributes, "settings"), _settings(setup, writer)):
+    made, wanted = schema.decoded(writer.attributes, "settings"), _settings(setup, writer)
+    if changed := changes(made, wanted):
+        if _model_keys(made) - _model_keys(wanted) and _model_keys(wanted) - _model_keys(made):
+            changed = "another model"
         raise InputError(f"store {writer.location} was made with {changed}; {remedy}")
     size = math.prod(
         schema.shape_of(schema.grown(writer.axes, axes_of(study, setup)), schema.TRIAL)
@@ -72,6 +75,10 @@ def _settings(setup: Setup, writer: Writer) -> dict[str, Any]:
     stored = schema.decoded(writer.attributes, "settings", {}).get("truth.p0")
     same = set(setup.folds) == {stored} and "truth.p0" not in setup.settings
     return setup.settings | ({"truth.p0": stored} if same else {})
+
+
+def _model_keys(settings: Mapping[str, Any]) -> set[str]:
+    return {key for key in settings if key.startswith("model.")}
 
 
 def _traits(study: Study, writer: Writer) -> dict[str, dict[str, Any]]:

@@ -52,7 +52,7 @@ def missing_columns(place: str, header: Row, body: Sequence[Row], layout: Layout
     if guess is None:
         return InputError(f"{start} The header needs {_wanted(layout)}.")
     return InputError(
-        f"{start} Say which columns to read, in the plan or after --columns. "
+        f"{start} Say which to read in the plan, after --columns, or in a study's data.columns. "
         f"This is a guess, so check it:\n  columns: {_as_yaml(guess, layout)}"
     )
 

@@ -89,3 +89,12 @@ def test_a_replay_of_a_threshold_has_a_frontier_of_counted_errors(store):
 def test_a_selection_that_dropped_an_axis_is_drawn(store):
     (axes,) = plot(load(made(store)).sel(p0=0.1, policy="olfc", T=2)).axes
     assert line(axes, "OLFC-2").get_xdata().tolist() == [2, 5]
+
+
+def test_policies_at_one_budget_stand_side_by_side(store):
+    ds = load(made(store, [("na", 1), ("olfc", 2), ("olfc", 4)], B=[3]))
+    (axes,) = plot(ds).axes
+    names = [text.get_text() for text in axes.get_xticklabels()]
+    assert names == ["NA", "OLFC-2", "OLFC-4"]
+    assert [line(axes, name).get_xdata().item() for name in names] == [0, 1, 2]
+    assert line(axes, "OLFC-4").get_ydata() == summarize(ds).risk.sel(policy="olfc", T=4).item()

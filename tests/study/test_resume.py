@@ -98,6 +98,12 @@ def test_other_settings_are_refused_by_name(sweep, store, change, named):
     assert contents(store) == before
 
 
+def test_another_model_is_refused_in_a_few_words(sweep):
+    sweep("policies=[na]", "B=2")
+    with pytest.raises(ValueError, match="was made with another model; choose"):
+        sweep("policies=[na]", "model=threshold", "model.kind=binary", "model.above=0.5")
+
+
 def test_a_store_does_not_grow_past_what_can_be_loaded(sweep):
     sweep("policies=[st]", "B=[1,2,3,4]", "T=[2,3,4]", "seeds=1")
     with pytest.raises(ValueError, match="would grow to"):

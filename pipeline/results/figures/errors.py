@@ -67,6 +67,9 @@ def errors(
 def lines_panel(axes: Axes, grid: Grid, summary: xr.Dataset, x: str) -> None:
     """A line a contender, from a summary by policy and `x`."""
     labels = summary[x]
+    if labels.size == 1:
+        _side_by_side(axes, grid, summary, x)
+        return
     numeric = labels.dtype.kind in "fi" and bool(np.isfinite(labels).all())
     if not numeric:
         summary = summary.assign_coords({x: np.arange(labels.size)})
@@ -78,6 +81,20 @@ def lines_panel(axes: Axes, grid: Grid, summary: xr.Dataset, x: str) -> None:
     elif numeric and labels.size <= 8:
         axes.set_xticks(labels.values)
     axes.set_xlabel({"B": BUDGET, "p0": p0_title(summary)}.get(x) or plain(grid.key_of(x)))
+    _y_axis(axes, grid)
+
+
+def _side_by_side(axes: Axes, grid: Grid, summary: xr.Dataset, x: str) -> None:
+    """With one value of `x` there is no line to draw, and the points would hide each other."""
+    looks = styles(grid.contenders)
+    for place, (name, style) in enumerate(looks.items()):
+        point = summary.sel(policy=name).assign_coords({x: [place]})
+        band(axes, point, style | {"linestyle": "none", "markersize": 6})
+    axes.set_xticks(range(len(looks)), [style["label"] for style in looks.values()])
+    if sum(len(style["label"]) for style in looks.values()) > 30:
+        axes.tick_params(axis="x", labelrotation=90)
+    axes.set_xlim(-0.5, len(looks) - 0.5)
+    axes.set_xlabel(naming(grid, x, summary[x].item()))
     _y_axis(axes, grid)
 
 
