@@ -13,7 +13,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
-from typing import Any, NoReturn
+from typing import Any, NoReturn, SupportsInt
 
 from pipeline.errors import InputError, InputWarning, StudyError
 from pipeline.redaction import scrub
@@ -74,6 +74,10 @@ def _spelled(error: UnicodeError) -> tuple[str | bytes, int]:
     greek = name.split()[-1].lower() if name.startswith("GREEK SMALL LETTER") else None
     escape = character.encode("ascii", "backslashreplace").decode()
     return _IN_ASCII.get(character) or greek or escape, error.start + 1
+
+
+def counted(count: SupportsInt, noun: str) -> str:
+    return f"{int(count):,} {noun}{'s' * (count != 1)}"
 
 
 def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> str:

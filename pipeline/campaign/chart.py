@@ -41,7 +41,7 @@ def draw_verdicts(axes: Axes, experiment: Experiment, verdicts: pd.DataFrame) ->
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.yaxis.set_major_formatter(plain)
     axes.yaxis.set_minor_formatter(NullFormatter())
-    unseen = "" if measured.all() else f" ({(~measured).sum():,} items without units are not shown)"
+    unseen = "" if measured.all() else f" (not shown: {(~measured).sum():,} without units)"
     axes.set(xlabel=f"estimate of the item's mean{unseen}", ylabel="units")
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, markerscale=2)

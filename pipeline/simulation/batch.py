@@ -40,7 +40,8 @@ class Results:
     @classmethod
     def joined(cls, pieces: Sequence["Results"]) -> "Results":
         """Of the same arms, on one piece's seeds after another's."""
-        errors, start = {}, 0
+        errors: dict[tuple[int, int], str] = {}
+        start = 0
         for piece in pieces:
             errors |= {(row, start + seed): text for (row, seed), text in piece.errors.items()}
             start += piece.values.shape[1]

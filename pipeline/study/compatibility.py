@@ -17,7 +17,7 @@ from pipeline.results.writer import Writer
 from pipeline.study.provenance import cleaned, now, record_of
 from pipeline.study.setup import Setup
 from pipeline.study.spec import MetricSpec, PolicySpec, Study
-from pipeline.terminal import say
+from pipeline.terminal import counted, say
 from pipeline.usercode.first_digest import first_settings, is_first
 from pipeline.usercode.identity import changes, without_secrets
 
@@ -207,7 +207,7 @@ def begin(study: Study, setup: Setup, writer: Writer) -> None:
             writer.read("status")[np.isin(writer.axes["policy"], labels)] == DONE
         )
         if labels:
-            say(f"Erasing {erased:,} trials of {', '.join(labels)}, at every p0, B and T")
+            say(f"Erasing {counted(erased, 'trial')} of {', '.join(labels)}, at every p0, B and T")
         if metrics:
             say(f"Erasing every value of {', '.join(metrics)}")
         writer.forget(labels, metrics)

@@ -17,7 +17,7 @@ from pipeline.study.rounds import Rounds, Tally
 from pipeline.study.saving import in_background
 from pipeline.study.setup import set_up
 from pipeline.study.spec import Study, Trial
-from pipeline.terminal import say
+from pipeline.terminal import counted, say
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -64,7 +64,9 @@ def _compute(
     from pipeline.runtime.dispatch import Dispatcher
 
     total = sum(site.most_missing() for site in sites)
-    say(f"Running {'up to ' * bool(study.precision)}{_trials(total)} into {writer.location}")
+    say(
+        f"Running {'up to ' * bool(study.precision)}{counted(total, 'trial')} into {writer.location}"
+    )
     start, facts = time.monotonic(), {}
     try:
         with (
@@ -99,7 +101,7 @@ def _compute(
         raise
     writer.flush()
     compatibility.finish(writer, trials=tally.trials, **facts)
-    say(f"Ran {_trials(tally.trials)} in {time.monotonic() - start:.1f} s")
+    say(f"Ran {counted(tally.trials, 'trial')} in {time.monotonic() - start:.1f} s")
 
 
 def raise_failures(study: Study, tally: Tally, from_python: bool = False) -> None:
@@ -117,7 +119,7 @@ def raise_failures(study: Study, tally: Tally, from_python: bool = False) -> Non
     if from_python:
         how = f"call run as before, with {rerun!r} as a further override"
     raise StudyError(
-        f"{_trials(tally.failed_trials)} failed, in these cells; the others are stored.\n"
+        f"{counted(tally.failed_trials, 'trial')} failed, in these cells; the others are stored.\n"
         f"{_listing(lines)}\nTo repeat the first in one process, with its traceback:\n"
         f"  {how}"
     )
@@ -144,7 +146,7 @@ def _report_imprecision(study: Study, sites: list[Rounds]) -> None:
     ]
     if lines:
         say(
-            f"warning: {len(lines)} cells fell short of precision={study.precision:g} at "
+            f"warning: {counted(len(lines), 'cell')} fell short of precision={study.precision:g} at "
             f"seeds={study.seeds}. Their standard errors, relative to the mean:\n{_listing(lines)}"
         )
 
@@ -168,7 +170,3 @@ def _report_unspent(study: Study, sites: list[Rounds]) -> None:
 def _listing(lines: list[str]) -> str:
     more = [f"  and {len(lines) - _CELLS_LISTED} more"] if len(lines) > _CELLS_LISTED else []
     return "\n".join([*lines[:_CELLS_LISTED], *more])
-
-
-def _trials(count: int) -> str:
-    return f"{count:,} trial{'s' * (count != 1)}"

@@ -87,7 +87,7 @@ def _own_parts(value: Any, twin: Any) -> list[Any] | None:
     return [part for part in parts.values() if type(part) is not dict or "__import__" not in part]
 
 
-def _is_plain_python(kind: type) -> bool:
+def _is_plain_python(kind: Any) -> bool:
     """Whether its instances have no state but their attributes."""
     written = all(base.__flags__ & _ORIGIN == _IN_PYTHON for base in kind.__mro__[:-1])
     return written and kind.__new__ is object.__new__

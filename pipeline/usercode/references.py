@@ -9,7 +9,7 @@ from importlib import import_module
 from importlib.util import find_spec, resolve_name
 from pathlib import Path
 from types import FunctionType, ModuleType
-from typing import Any
+from typing import Any, cast
 
 from pipeline.errors import InputError
 from pipeline.usercode.loading import importable, is_users, is_users_path
@@ -79,7 +79,7 @@ class References:
         """The module, if it is the user's. Libraries may be slow to import, or only on workers."""
         namespace = function.__globals__
         # A function that was itself sent here brought its modules along.
-        sent = getattr(function.__builtins__.get("__import__"), "modules", {})  # type: ignore[attr-defined]
+        sent = getattr(cast(Any, function).__builtins__.get("__import__"), "modules", {})
         try:
             name = resolve_name(name, namespace.get("__package__"))
             parts = name.split(".")

@@ -28,7 +28,7 @@ from pipeline.errors import InputError, InputWarning, StudyError
 from pipeline.runtime.signals import deferred_signals
 from pipeline.runtime.spec import ClusterSpec
 from pipeline.tables.sources import Source
-from pipeline.terminal import say
+from pipeline.terminal import counted, say
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -176,7 +176,7 @@ class _Conductor:
         def status(spent: int) -> str:
             return f"{stage}: {spent:,} of {self.budget:,} units spent{standing}"
 
-        say(f"{status(journal.spent)}. Measuring {units:,} more, on {items:,} items")
+        say(f"{status(journal.spent)}. Measuring {units:,} more, on {counted(items, 'item')}")
         watch = OutageWatch(calls, set(calls).difference(wanted), journal.broken)
         with deferred_signals() as check_signals:
             retries, check = self.calling.retries, experiment.check

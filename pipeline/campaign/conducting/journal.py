@@ -88,10 +88,16 @@ class Journal:
         if not (is_journal(data) or HEADER.startswith(data.rstrip(b"\0"))):
             raise InputError(
                 f"{self.path} is not a journal, which has the columns {HEADER.decode()}, and is "
-                "left as it is; name a new file"
+                "left as it is; name a new file. If another program has saved a journal in its own "
+                "form, `decide` still reads that"
             )
         whole = whole_rows(data)
-        rows = csv.reader(io.StringIO(whole.decode(errors="replace"), newline=""), strict=True)
+        try:
+            rows = csv.reader(io.StringIO(whole.decode(), newline=""), strict=True)
+        except UnicodeDecodeError:
+            raise InputError(
+                f"journal {self.path} has been saved in another encoding; save it as UTF-8"
+            ) from None
         try:
             next(rows, None)
             counted = Counter((i, s, not v, u, c) for i, s, v, u, c in filter(None, rows))

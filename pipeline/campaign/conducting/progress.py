@@ -14,7 +14,7 @@ from pipeline.campaign.experiment import Experiment
 from pipeline.errors import InputError
 from pipeline.models.state import State
 from pipeline.policies.interface import bayes_decisions
-from pipeline.terminal import say
+from pipeline.terminal import counted, say
 
 _SURE = 0.95
 _LINE_SECONDS = 10.0
@@ -27,7 +27,7 @@ def standing(state: State) -> str:
             yes = expit(state.log_odds)
             doubtful = np.count_nonzero(np.maximum(yes, 1 - yes) < _SURE)
             errors = np.where(bayes_decisions(state), 1 - yes, yes).sum()
-            return f", {doubtful:,} items in doubt, {errors:,.1f} expected errors"
+            return f", {counted(doubtful, 'item')} in doubt, {errors:,.1f} expected errors"
     return ""
 
 

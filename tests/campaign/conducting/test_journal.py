@@ -99,10 +99,18 @@ def test_another_question_is_refused(journal, cut, changes, note, message):
     assert journal.read_bytes() == before
 
 
-@pytest.mark.parametrize("content", [b"item,stage,value\na,1,1", b"notes", HEADER + b"\na,1,1\nb"])
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"item,stage,value\na,1,1",
+        b"notes",
+        HEADER + b"\na,1,1\nb",
+        HEADER + b"\n\xe9,1,1,1,q:0+1\n",
+    ],
+)
 def test_a_file_that_run_did_not_write_is_left_alone(journal, content):
     journal.write_bytes(content)
-    with pytest.raises(ValueError, match=r"is not a journal|did not write"):
+    with pytest.raises(ValueError, match=r"is not a journal|did not write|save it as UTF-8"):
         conduct(small_plan(), coin, journal)
     assert journal.read_bytes() == content
 
