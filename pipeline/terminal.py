@@ -77,7 +77,7 @@ def _spelled(error: UnicodeError) -> tuple[str | bytes, int]:
 
 
 def counted(count: SupportsInt, noun: str) -> str:
-    return f"{int(count):,} {noun}{'s' * (count != 1)}"
+    return f"{int(count):,} {noun}{'s' * (int(count) != 1)}"
 
 
 def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> str:

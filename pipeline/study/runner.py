@@ -64,9 +64,8 @@ def _compute(
     from pipeline.runtime.dispatch import Dispatcher
 
     total = sum(site.most_missing() for site in sites)
-    say(
-        f"Running {'up to ' * bool(study.precision)}{counted(total, 'trial')} into {writer.location}"
-    )
+    at_most = "up to " if study.precision else ""
+    say(f"Running {at_most}{counted(total, 'trial')} into {writer.location}")
     start, facts = time.monotonic(), {}
     try:
         with (
@@ -146,8 +145,8 @@ def _report_imprecision(study: Study, sites: list[Rounds]) -> None:
     ]
     if lines:
         say(
-            f"warning: {counted(len(lines), 'cell')} fell short of precision={study.precision:g} at "
-            f"seeds={study.seeds}. Their standard errors, relative to the mean:\n{_listing(lines)}"
+            f"warning: {counted(len(lines), 'cell')} fell short of precision={study.precision:g} "
+            f"at seeds={study.seeds}. Standard errors, relative to the mean:\n{_listing(lines)}"
         )
 
 
