@@ -3,6 +3,7 @@
 import argparse
 import io
 import os
+import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
@@ -186,6 +187,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return sub
 
     fit = command(_fit, "fit", "learn the two groups, or with --kind the means, from a pilot")
+    fit._negative_number_matcher = re.compile(r"-\.?\d")  # argparse takes -1e-3 for a flag.
     fit.add_argument("pilot", help="replicates, with the columns item,value")
     fit.add_argument("--labels", metavar="FILE", help="the truth, with the columns item,label")
     fit.add_argument(

@@ -18,6 +18,7 @@ from pipeline.inference.spread import whole_part
 from pipeline.models.state import State
 from pipeline.policies.interface import bayes_decisions
 from pipeline.simulation.trial import next_units
+from pipeline.tables.notation import plain_number
 from pipeline.tables.progress import progress
 from pipeline.tables.readings import read_readings
 from pipeline.tables.sources import Source
@@ -43,13 +44,20 @@ class Experiment:
         sources: Sequence[Source],
         stages: int | None = None,
         may_be_empty: bool = True,
+        like_pilot: bool = False,
     ) -> Self:
-        """A lost reading tells nothing and costs nothing, but shows that its stage took place."""
+        """A lost reading tells nothing and costs nothing, but shows that its stage took place.
+
+        With `like_pilot`, if nothing names the items, they are as many as the pilot's.
+        """
         stages = stages or plan.stages or fields.MOST_STAGES
         readings = read_readings(
             sources, plan.keys, items=plan.items, stages=stages, may_be_empty=may_be_empty
         )
-        if not (items := readings.items):
+        items = readings.items
+        if not items and like_pilot and (pilot := plan.common.pilot[0]) is not None:
+            items = pilot.items
+        if not items:
             raise InputError("the plan needs `items`, a table with a column `item`, to start from")
         if len(items) > fields.MOST_TESTS:
             raise InputError(f"there are {len(items):,} items; the limit is {fields.MOST_TESTS:,}")
@@ -105,6 +113,10 @@ class Experiment:
         return pd.DataFrame({"item": self.items} | plain | self.plan.approach.estimates(state))
 
     def check(self, values: Floats) -> None:
+        """Raises InputError unless a function may return these as readings."""
+        for code in self.plan.keys.missing:
+            if (values == plain_number(code)).any():
+                raise InputError(f"{code} is listed under `missing`, as a lost reading")
         self.plan.approach.check(values)
 
     def budgets(self, loss: float) -> pd.DataFrame:

@@ -61,6 +61,9 @@ class _StrictLoader(yaml.SafeLoader):
                     problem=f"{key.value} is given twice", problem_mark=key.start_mark
                 )
             seen.append(key.value)
+            if key.value == "items" and isinstance(value, yaml.SequenceNode):
+                for name in value.value:  # Else no, null and 2024-09-02 would be renamed.
+                    name.tag = "tag:yaml.org,2002:str"
             if value.tag.endswith(":null") and value.value == "":
                 self.blanks.append((key.value, key.start_mark.line + 1))
         return super().construct_mapping(node, deep)

@@ -20,6 +20,7 @@ def size(plan: Plan, loss: float, *readings: Source) -> pd.DataFrame:
     the least that any budget gives.
 
     A threshold question is sized from the plan's pilot, or from `readings` such as a first stage's.
+    Without `items` or `readings`, the experiment has as many items as the pilot.
     For two groups with a pilot, `replayed` is the loss on resamples of it, by the
     `replayed_policy` that does best there and that `next_stage` would use.
 
@@ -27,8 +28,8 @@ def size(plan: Plan, loss: float, *readings: Source) -> pd.DataFrame:
         ValueError: if `loss` is not above 0, or a reading is wrong.
     """
     loss = fields.positive("loss", loss)
-    experiment = Experiment.of(plan, readings, fields.MOST_STAGES, may_be_empty=not readings)
-    return experiment.budgets(loss)
+    given = plan, readings, fields.MOST_STAGES
+    return Experiment.of(*given, may_be_empty=not readings, like_pilot=True).budgets(loss)
 
 
 def next_stage(plan: Plan, *readings: Source) -> pd.DataFrame:

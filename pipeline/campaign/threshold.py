@@ -12,11 +12,11 @@ from pipeline.campaign.approach import Outlook
 from pipeline.campaign.settings import Common
 from pipeline.errors import InputError, InputWarning
 from pipeline.inference.checks import Floats
-from pipeline.models.lost_codes import notice_codes
 from pipeline.models.state import Measured, State
 from pipeline.models.threshold.diagnosis import diagnose
 from pipeline.models.threshold.forecast import Forecast
 from pipeline.models.threshold.model import Threshold
+from pipeline.models.threshold.plausibility import notice_doubts
 from pipeline.models.threshold.question import Question
 from pipeline.models.threshold.readings import PlainRows, Totals, check_readings
 from pipeline.policies.interface import Policy
@@ -48,9 +48,10 @@ class ThresholdApproach:
     def model(self, n: int, readings: Readings | None = None) -> Threshold:
         common, tables = self.common, [] if readings is None else [readings]
         pilot, labels = common.pilot
-        for table in (*tables, pilot):
-            if table is not None and self.question.scale is None:
-                notice_codes(table)
+        if pilot is not None:
+            notice_doubts(self.question, pilot)
+        if readings is not None:
+            notice_doubts(self.question, readings, pilot)
         _, cap, fdr = common.limits
         limits = {"miss_cost": common.miss_cost, "max_units": cap, "fdr": fdr}
         return Threshold.asked(self.question, n, tables, pilot, labels, None, **limits)

@@ -59,7 +59,9 @@ class Column:
         cells, codes = self.stored.tolist(), self.codes
         if self.stored.dtype != object:
             merged, distinct = pd.factorize(self.stored, use_na_sentinel=False)
-            cells, codes = distinct.tolist(), merged[codes]
+            codes = merged[codes]
+            # As a Python float, a float32's 0.7 would be 0.699999988079071.
+            cells = list(distinct) if distinct.dtype == np.float32 else distinct.tolist()
         texts, merged = numbered(cells if self.kinds == {str} else list(map(as_text, cells)))
         return texts, merged[codes]
 

@@ -34,11 +34,13 @@ class Review:
             return
         self._units_copied_down()
         self._spread_without_units()
+        self._more_ratings()
         # One notice for a column, and one of each kind for a table.
         columns = list(self.table.ignored)
         notices: list[Callable[[Column], bool]] = [
             self._more_replicates,
             self._count_of_replicates,
+            self._failures_that_disagree,
             self._stages,
             self._mixed_conditions,
         ]
@@ -95,6 +97,37 @@ class Review:
                 "the row has an sd but no units, so its value counts as one reading. "
                 "If it is a mean, add a column `units` with the number of readings in it.",
             )
+
+    def _more_ratings(self) -> None:
+        used = [each.title for each in self.table.columns.get("counts", ())]
+        stems = set(map(titles.series, used))
+        meant = {*map(column_name, [*used, *self.keys.names("ignore")])}
+        for title in self.table.header if len(stems) == 1 and None not in stems else ():
+            if titles.series(title) in stems and column_name(title) not in meant:
+                self.table.warn(
+                    0,
+                    f"the column {as_text(title)!r} is ignored, but looks like the count of a "
+                    f"further rating. If so, add it to `columns.counts`. {_IF_MEANT}",
+                )
+                return
+
+    def _failures_that_disagree(self, column: Column) -> bool:
+        if column_name(column.title) != "failures" or "trials" not in self.table.columns:
+            return False
+        row, value, units, _ = self.present
+        taken, given = (
+            np.bincount(row, units * (value == 0), len(self.table)),
+            self._numbers(column),
+        )
+        if given is not None and (differs := np.abs(given - taken) > 0).any():
+            position = first(differs)
+            self.table.warn(
+                position,
+                f"failures is {given[position]:g}, but the trials less the successes are "
+                f"{taken[position]:g}, and are used. If the other trials gave no reading, add "
+                f"columns: {{successes: successes, failures: {column.title}}}. {_IF_MEANT}",
+            )
+        return True
 
     def _more_replicates(self, column: Column) -> bool:
         used = [each.title for each in self.table.columns.get("value", ())]

@@ -157,6 +157,8 @@ def _worth_watching(
     replicates = [at for at in ignored if titles.is_replicate_of(head.titles[at], values)]
     counts = [at for at in ignored if titles.is_count(head.titles[at])]
     suspects = [*replicates[:_MOST_SUSPECTS], *counts[:_MOST_SUSPECTS]] if values else []
+    if {"successes", "trials"} <= head.positions.keys():
+        suspects = [at for at in ignored if names[at] == "failures"]
     others = [at for at in ignored if at not in suspects and at not in bulky]
     return suspects, others[:_MOST_WATCHED]
 

@@ -128,3 +128,19 @@ def test_shared_rows_are_noticed_in_any_order():
     log = two_logs("precise", 4, 4, 0, staged=True)[0].sample(frac=1, random_state=0)
     with pytest.warns(InputWarning, match="6 of these 11 readings"):
         read_readings([log[:11], log[5:][::-1]], stages=1)
+
+
+def test_counts_and_tallies_that_leave_readings_out_are_noticed():
+    counts = pd.DataFrame({"item": ["a"], "s1": 3, "s2": 4, "s3": 40})
+    with pytest.warns(InputWarning, match="'s3' is ignored, but looks like the count"):
+        read_readings(counts, TableKeys.checked({"counts": {1: "s1", 2: "s2"}}))
+    read_readings(counts, TableKeys.checked({"counts": {1: "s1", 2: "s2"}, "ignore": "s3"}))
+    tallies = pd.DataFrame({"item": ["a", "b"], "successes": 3, "failures": [7, 3], "trials": 10})
+    with pytest.warns(InputWarning, match="index 1: failures is 3, but .* are 7"):
+        read_readings(tallies)
+    assert read_readings(tallies[:1]).units.sum() == 10
+
+
+def test_a_float32_column_is_selected_by_the_number_that_it_shows():
+    frame = pd.DataFrame({"item": ["a", "b"], "value": 1.0, "T": np.float32([0.7, 0.2])})
+    assert read_readings(frame, TableKeys.checked(where={"T": 0.7})).items == ["a"]

@@ -27,6 +27,8 @@ from pipeline.campaign.plans import Plan
 from pipeline.errors import InputError, InputWarning, StudyError
 from pipeline.runtime.signals import deferred_signals
 from pipeline.runtime.spec import ClusterSpec
+from pipeline.tables.header import column_name
+from pipeline.tables.journal import HEADER
 from pipeline.tables.sources import Source
 from pipeline.terminal import counted, say
 
@@ -104,6 +106,9 @@ def _refuse_if_unfit(plan: Plan, measure: Measure) -> None:
         raise InputError("to be run, a plan needs `items`, `stages` and a `budget` of 1 or more")
     if not plan.common.limits.whole_units:
         raise InputError("measure returns one value a unit, so leave whole_units out of the plan")
+    for title, _ in plan.keys.where:
+        if column_name(title) in HEADER.decode().split(",")[1:]:
+            raise InputError(f"where.{title} would hide readings of the journal; leave it out")
     try:
         inspect.signature(measure).bind("item", 1, None)
     except TypeError as error:
@@ -135,6 +140,8 @@ class _Conductor:
             experiment = self._experiment([journal.path] if journal.stage else [])
             if (planned := self._planned(experiment)) is None:
                 return
+            if planned.stage <= journal.stage:  # Else its calls would be paid for again and again.
+                raise StudyError(f"{journal.path} does not read back as it was written")
             journal.note(planned)
             calls = planned.calls()
             self._measure(experiment, calls, calls)

@@ -39,6 +39,14 @@ def diagnose(model: Threshold, state: State) -> str | None:
         items = belief.evidence[:: state.n // _SAMPLE + 1]
         if reason := _noise_follows_mean(model, belief.distribution, items[items.units > 0]):
             return reason
+    if tied := belief.distribution.tied:
+        places = " or ".join(f"{each:g}" for each in model.question.boundaries)
+        return (
+            f"the expected errors rest on a guess: about {tied:.0%} of the items seem to lie "
+            f"exactly at {places}, and count as no. If they are only near it, those just past "
+            "it are further misses. Moving the threshold to the least difference that matters "
+            "would settle it"
+        )
     unmeasured = int(np.count_nonzero(state.spent == 0))
     promise, doubt = _promise(model, belief.distribution, measured, unmeasured)
     # A count of errors varies by about its root in any case, which needs no warning.

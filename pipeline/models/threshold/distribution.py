@@ -15,6 +15,7 @@ class Distribution:
     Attributes:
         boundaries: those of the question, or () with labels.
         edges: the ends of the cells over which weights are spread, or None if they are atoms.
+        tied: the share of the items that were learnt to lie exactly on a boundary.
     """
 
     means: Floats
@@ -22,6 +23,7 @@ class Distribution:
     alternative: Floats
     boundaries: tuple[float, ...]
     edges: Floats | None = None
+    tied: float = 0.0
 
     @cached_property
     def weights(self) -> Floats:

@@ -16,7 +16,7 @@ from pipeline.models.threshold.question import Question
 from pipeline.models.threshold.readings import PlainRows, Rows, Totals, is_run, kept
 
 _ITEMS_AT_ONCE = 20_000
-_FEWEST_PAIRS = 30
+FEWEST_PAIRS = 30
 _HABIT = 2.0  # The prior's standard deviation for how far a log frequency departs from a bell.
 _DEEPEST = 600.0  # Log frequencies stay within this range, as floats must.
 
@@ -41,7 +41,7 @@ def fit_family(question: Question, tables: Sequence[Rows]) -> Tilted | None:
             pairs += weighted.T @ counts - np.diag(weighted.sum(axis=0))
     if summarised > pooled.sum():
         return _from_summaries(low, size, Totals.joined(*map(Totals.of, tables)))
-    if pairs.sum() < 2 * _FEWEST_PAIRS:
+    if pairs.sum() < 2 * FEWEST_PAIRS:
         return tilted(low, np.log(pooled + 1))
     return tilted(low, _from_pairs(pairs / 2))
 
@@ -99,7 +99,7 @@ def _from_pairs(pairs: Floats) -> Floats:
 
 def _from_summaries(low: int, size: int, totals: Totals) -> Tilted:
     """Means do not show the ratings: take a bell or a bowl that matches their spread, if known."""
-    if totals.freedom.sum() < _FEWEST_PAIRS:
+    if totals.freedom.sum() < FEWEST_PAIRS:
         return tilted(low, np.zeros(size))
     some = np.flatnonzero((totals.freedom > 0) & (totals.spent > 1))
     spent, mean, squares, freedom = (column[some[:: some.size // 4000 + 1]] for column in totals)

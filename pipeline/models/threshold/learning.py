@@ -20,6 +20,10 @@ _MARGIN = 3.0  # In standard errors, beyond the continuous means that were seen.
 _SPLINES = 24
 _MOST_ROWS = 400
 _SPIKE_WIDTH, _SPIKE_WEIGHT = 1e-6, 0.005
+_TIES_AT_FIRST = 0.05
+# Ties are believed past one of these: (log Bayes factor, share of the items, count of them). Smooth
+# bells seldom pass them. The more ties there would be, the more it costs to miss them.
+_BARS_FOR_TIES = ((1.5, 0.05, 10), (0.2, 0.5, 40))
 _UNSEEN_ITEMS = 2.0  # Spread evenly, so that no mean is ever ruled out.
 
 
@@ -56,19 +60,42 @@ class Grid:
 
     def expected_items(self, evidence: Evidence) -> Floats:
         """How many of these items each cell is thought to hold."""
-        items = _UNSEEN_ITEMS * self.flat
-        if evidence.units.size:
-            items += evidence.units.size * self.deconvolution(evidence).averaged()
-        return items
+        if not evidence.units.size:
+            return _UNSEEN_ITEMS * self.flat
+        return self.with_unseen(evidence, self.deconvolution(evidence).averaged().weights)
+
+    def with_unseen(self, evidence: Evidence, weights: Floats) -> Floats:
+        return _UNSEEN_ITEMS * self.flat + evidence.units.size * weights
 
 
 def learn(question: Question, evidence: Evidence) -> Distribution:
     measured = evidence[evidence.units > 0]
     grid = Grid(measured, question.boundaries)
-    weights = grid.expected_items(measured)
+    yes, weights, tied = question.answers(grid.means), grid.flat, 0.0
+    if measured.units.size:
+        weights, tied = _with_any_ties(grid.deconvolution(measured), yes)
+    weights = grid.with_unseen(measured, weights)
     weights /= weights.sum()
-    yes = question.answers(grid.means)
-    return Distribution(grid.means, weights * ~yes, weights * yes, question.boundaries, grid.edges)
+    null, alternative = weights * ~yes, weights * yes
+    return Distribution(grid.means, null, alternative, question.boundaries, grid.edges, tied)
+
+
+def _with_any_ties(deconvolution: Deconvolution, yes: Flags) -> tuple[Floats, float]:
+    """The weights, and the share of the items that lie exactly on a boundary.
+
+    Asked "better than chance?", most items may be just at chance. A smooth density puts half of
+    those past the boundary, however many readings they have. They get a spike, in the tiny cell on
+    the side of no, if that explains the readings better.
+    """
+    crossings = np.flatnonzero(yes[1:] != yes[:-1])
+    smooth, cells = deconvolution.averaged(), crossings + yes[crossings]
+    if deconvolution.wants_more(smooth.weights, cells):
+        spiked = deconvolution.with_spikes(cells, _TIES_AT_FIRST).averaged()
+        tied = float(spiked.weights[cells].sum())
+        found = spiked.log_evidence - smooth.log_evidence, tied, tied * deconvolution.counts.sum()
+        if np.greater(found, _BARS_FOR_TIES).all(axis=1).any():
+            return spiked.weights, tied
+    return smooth.weights, 0.0
 
 
 def learn_labelled(evidence: Evidence, labels: Flags, share: float | None = None) -> Distribution:

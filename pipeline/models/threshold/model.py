@@ -169,8 +169,8 @@ class Threshold(Model):
         noise = fit_noise(squares, freedom, self.question.noise_var, size)
         if noise is None:
             raise InputError(
-                "no item has two readings, so their noise is unknown; measure some items again, "
-                "name an `sd` column, or give `noise_var`, the variance of one reading"
+                "no item has two readings apart, nor an `sd` beside its mean, so their noise is "
+                "unknown; give one of those, or `noise_var`, the variance of one reading"
             )
         return Averages(spent, mean, *noise.of(squares, freedom))
 

@@ -9,6 +9,7 @@ from pipeline.inference.checks import Flags, Floats, Integers
 from pipeline.models.threshold.question import Question
 
 _ROUNDED = 0.005  # A mean may have been printed to two decimals.
+_ROUNDED_SPREAD = 1.25  # And an sd to one.
 
 
 class Rows(Protocol):
@@ -87,7 +88,8 @@ def check_readings(question: Question, rows: Rows) -> None:
     off_scale = (value < low) | (value > high)
     split = ~lost & (np.abs(units - np.rint(units)) > 1e-9)
     between = np.abs(sums - np.rint(sums)) > np.where(units > 1, _ROUNDED * units, 0) + 1e-9
-    wrong = np.flatnonzero(off_scale | split | between)
+    too_wide = rows.squares > _ROUNDED_SPREAD * units * (high - low) ** 2 / 4
+    wrong = np.flatnonzero(off_scale | split | between | too_wide)
     if not wrong.size:
         return
     row = int(wrong[0])
@@ -98,6 +100,10 @@ def check_readings(question: Question, rows: Rows) -> None:
         remedy += "change `kind`" if question.kind == "binary" else "change `scale`"
         if question.kind == "binary" and value[row] > 1:
             remedy += "; for a count, name its `successes` and `trials` under `columns`"
+    elif too_wide[row]:
+        sd = (rows.squares[row] / (units[row] - 1)) ** 0.5
+        fault = f"the sd is {sd:.4g}, but readings from {low} to {high} cannot spread so far"
+        remedy = "correct it, or take its root if it is a variance"
     elif split[row]:
         fault = f"the units are {units[row]:g}, but they count {question.kind} readings"
         remedy = "give a whole number, or make the kind continuous"

@@ -4,13 +4,13 @@ After Efron (2016), "Empirical Bayes deconvolution estimates". Here the penalty 
 differences, and fits of several strengths are averaged by their Laplace evidence.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.inference.checks import Floats
+from pipeline.inference.checks import Floats, Integers
 
 STRENGTHS = (60.0, 12.0, 2.4, 0.5, 0.1, 0.02, 0.004, 0.0005)
 _RIDGE = 1e-3  # Makes the prior proper.
@@ -25,6 +25,11 @@ class Fit(NamedTuple):
     weights: Floats
     objective: float
     precision: Floats  # Of the coefficients, under the posterior.
+
+
+class Average(NamedTuple):
+    weights: Floats
+    log_evidence: float
 
 
 def cubic_basis(places: Floats, count: int) -> Floats:
@@ -50,8 +55,8 @@ class Deconvolution:
     offset: Floats
     spikes: int
 
-    def averaged(self) -> Floats:
-        """The weights, averaged over the strengths of smoothing."""
+    def averaged(self) -> Average:
+        """Over the strengths of smoothing."""
         start, fits, evidences = np.zeros(self.basis.shape[1]), [], []
         for strength in STRENGTHS:
             fit = self.fit(strength, start)
@@ -63,7 +68,19 @@ class Deconvolution:
             start = fit.coefficients
         chances = np.exp(np.array(evidences) - max(evidences))
         weights: Floats = chances @ np.array([fit.weights for fit in fits]) / chances.sum()
-        return weights
+        return Average(weights, max(evidences) + float(np.log(chances.sum())))
+
+    def with_spikes(self, cells: Integers, weight: float) -> "Deconvolution":
+        """These cells escape the smoothing too, and start from about this weight each."""
+        offset, own = self.offset.copy(), np.arange(self.offset.size)[:, None] == cells
+        offset[cells] = np.log(weight)
+        basis = np.hstack([self.basis, own])
+        return replace(self, basis=basis, offset=offset, spikes=self.spikes + cells.size)
+
+    def wants_more(self, weights: Floats, cells: Integers) -> bool:
+        """Whether more weight in one of these cells would raise the likelihood."""
+        slopes = (self.counts / (self.likelihood @ weights)) @ self.likelihood[:, cells]
+        return bool((slopes > self.counts.sum()).any())
 
     def penalty(self, strength: float) -> Floats:
         return _penalty(self.basis.shape[1], self.spikes, strength)[0]

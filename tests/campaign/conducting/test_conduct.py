@@ -188,3 +188,29 @@ def test_bad_input_is_refused_before_any_file_is_made(journal, changes, measure,
     with pytest.raises(ValueError, match=message):
         conduct(small_plan(**changes), measure, journal)
     assert not any(journal.parent.iterdir())
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [{"successes": "ok", "trials": "units"}, {"value": ["value", "again"]}, {"ignore": ["stage"]}],
+)
+def test_keys_for_other_tables_leave_the_journal_alone(client, tmp_path, columns):
+    plain = conduct(small_plan(), coin, tmp_path / "plain.csv", client)
+    assert conduct(small_plan(columns=columns), coin, tmp_path / "keys.csv", client).equals(plain)
+
+
+def test_a_filter_on_the_journal_is_refused_before_any_call(client, journal):
+    with pytest.raises(ValueError, match=r"where\.stage would hide readings"):
+        conduct(small_plan(where={"stage": 1}), coin, journal, client)
+    assert not journal.exists()
+
+
+def test_a_code_for_a_lost_reading_fails_its_call(client, journal):
+    def measure(item, units, rng):
+        return np.full(units, -999.0) if item == "item3" else rng.normal(0.5, 1, units)
+
+    plan = small_plan(kind="continuous", missing=[-999], stages=1)
+    with pytest.warns(UserWarning, match="lost reading"):
+        conduct(plan, measure, journal, client, retries=0)
+    rows = pd.read_csv(journal)
+    assert rows["value"].isna().equals(rows["item"] == "item3")

@@ -1,0 +1,84 @@
+"""Readings that break a threshold question's assumptions, and those that only seem to."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pipeline import Plan, decide, size
+from pipeline import plan as command
+from tests.support import standard_error
+
+pytestmark = pytest.mark.filterwarnings("error")
+CONTINUOUS, RATING = {"kind": "continuous", "above": 0.5}, {"kind": "rating", "scale": [1, 5]}
+
+
+def replicates(means, count, rng):
+    item = np.repeat(np.arange(len(means)), count)
+    return pd.DataFrame({"item": item, "value": rng.normal(means[item], 0.3)})
+
+
+@pytest.mark.parametrize(("kind", "side"), [("binary", 1), ("binary", -1), ("continuous", 1)])
+def test_items_exactly_on_the_threshold_count_as_no(kind, side):
+    plan, shares = Plan(kind=kind, **{"above" if side > 0 else "below": 0.5}), []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        means = 0.5 + side * (rng.random(1000) < 0.3) * rng.uniform(0.1, 0.45, 1000)
+        tallies = {"item": range(1000), "successes": rng.binomial(50, means), "trials": 50}
+        readings = pd.DataFrame(tallies) if kind == "binary" else replicates(means, 20, rng)
+        with pytest.warns(UserWarning, match=r"about [5-7]\d% of the items seem to lie exactly"):
+            listed = decide(plan, readings, fdr=0.05)["decision"] == 1
+        assert listed.sum() > 200
+        shares.append(np.mean(means[listed] == 0.5))
+    assert np.mean(shares) < 0.05 + 3 * standard_error(shares)
+
+
+@pytest.mark.parametrize("place", ["alone", "after a stage", "after a pilot"])
+def test_a_file_on_another_scale_is_noticed(place):
+    rng = np.random.default_rng(0)
+    first, second = (replicates(np.linspace(0, 1, 200), 3, rng) for _ in range(2))
+    plan = Plan(**CONTINUOUS, pilot=first if place == "after a pilot" else None)
+    earlier = [first] if place == "after a stage" else []
+    decide(plan, *earlier, second)
+    raw = second.assign(value=second["value"] * 1000 + (5000 if place == "alone" else 0))
+    with pytest.warns(UserWarning) as caught:  # noqa: PT030
+        decide(plan, *earlier, raw)
+    assert "scale?" in str(caught[0].message)
+
+
+def test_yes_or_no_readings_taken_for_continuous_are_noticed():
+    readings = replicates(np.linspace(0, 1, 30), 5, np.random.default_rng(0))
+    with pytest.warns(UserWarning) as caught:  # noqa: PT030
+        decide(Plan(**CONTINUOUS), readings.assign(value=1 * (readings["value"] > 0.5)))
+    assert "Make the kind binary" in str(caught[0].message)
+
+
+def test_means_of_ratings_need_a_spread_that_is_possible():
+    plan = Plan(**RATING, above=3.05)
+    means = pd.DataFrame({"item": range(31), "value": np.linspace(1.5, 4.5, 31), "units": 10})
+    with pytest.warns(UserWarning, match="Give each row's `sd`"):
+        decide(plan, means)
+    assert decide(plan, means.assign(sd=1.0))["decision"].sum() == 15
+    with pytest.raises(ValueError, match="the sd is 7, but readings from 1 to 5 cannot"):
+        decide(plan, means.assign(sd=7))
+
+
+def test_a_pilot_alone_sizes_an_experiment_of_as_many_items():
+    pilot = replicates(np.linspace(0, 1, 60), 8, np.random.default_rng(0))
+    named = size(Plan(**CONTINUOUS, pilot=pilot, items=range(60)), 3)
+    assert size(Plan(**CONTINUOUS, pilot=pilot), 3).equals(named)
+
+
+def test_a_negative_threshold_with_an_exponent_is_no_flag(tmp_path, capsys):
+    replicates(np.linspace(-1, 1, 40), 8, np.random.default_rng(0)).to_csv(
+        pilot := tmp_path / "pilot.csv", index=False
+    )
+    assert command.main(["fit", str(pilot), "--kind", "continuous", "--below", "-1e-1"]) == 0
+    assert "below: -0.1" in capsys.readouterr().out
+
+
+def test_items_listed_in_a_plan_keep_their_spelling(tmp_path):
+    names = ["007", "no", "null", "2024-09-02", "1e3"]
+    (path := tmp_path / "plan.yaml").write_text(
+        f"items: [{', '.join(names)}]\nkind: binary\nabove: 0.5"
+    )
+    assert Plan.read(path).items == names
