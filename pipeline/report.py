@@ -2,8 +2,9 @@
 
 import argparse
 import sys
+import zipfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from pipeline.errors import InputError
@@ -16,6 +17,10 @@ def _report(arguments: argparse.Namespace) -> None:
         raise InputError("--csv and --latex cannot both go to stdout; give one of them a file")
     if arguments.latex and arguments.table and not arguments.csv:
         raise InputError("--latex writes the table of contenders, and takes no --table; use --csv")
+
+    for flag, file in ("--latex", arguments.latex), ("--csv", arguments.csv):
+        if file not in (None, "-") and _is_zipped_store(Path(file).expanduser()):
+            raise InputError(f"{flag} {file} would overwrite a store; name the stores first")
 
     from pipeline.results import latex, tables
     from pipeline.results.location import figures_folder
@@ -45,6 +50,14 @@ def _report(arguments: argparse.Namespace) -> None:
         folder = arguments.out or figures_folder(stores)
         for line in draw(ds, names, folder, arguments.metric, arguments.against):
             say(line)
+
+
+def _is_zipped_store(path: Path) -> bool:
+    if not (path.is_file() and zipfile.is_zipfile(path)):
+        return False
+    with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        return any(name.endswith(("zarr.json", ".zgroup")) for name in archive.namelist())
+    return False
 
 
 def _export(flag: str, file: str, text: str) -> None:

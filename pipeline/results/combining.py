@@ -2,17 +2,19 @@
 
 import json
 import math
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pipeline.errors import InputError
+from pipeline.errors import InputError, InputWarning
 from pipeline.policies.catalogue import POLICIES
-from pipeline.results.lineup import traits_of
+from pipeline.results.lineup import is_sequential, traits_of
 from pipeline.results.marks import with_marks
 from pipeline.results.schema import DONE, FAILED, NOT_RUN, TAKEN, TRIAL, decoded
+from pipeline.usercode.first_digest import is_first
 
 _TOLERANCE = 1e-9  # Another C library can change the last digits.
 _BY_LABEL = ("policies", "metrics")
@@ -51,7 +53,7 @@ def _whole(name: str, ds: xr.Dataset) -> xr.Dataset:
 def _differences(datasets: Sequence[xr.Dataset]) -> dict[str, list[Any]]:
     """For each setting in which the stores differ, each store's label: all numbers or all text."""
     shared = [_settings(ds) for ds in datasets]
-    own = [_own_settings(ds) for ds in datasets]
+    own = _comparable([_own_settings(ds) for ds in datasets])
     differences = {}
     for key in dict.fromkeys(key for each in shared for key in each):
         values = [_value(key, *pair) for pair in zip(shared, datasets, strict=True)]
@@ -92,6 +94,22 @@ def _value(key: str, settings: Mapping[str, Any], ds: xr.Dataset) -> Any:
 def _own_settings(ds: xr.Dataset) -> dict[str, dict[str, Any]]:
     metrics = {f"metrics.{name}": each for name, each in decoded(ds.attrs, "metrics", {}).items()}
     return dict(decoded(ds.attrs, "policies")) | metrics
+
+
+def _comparable(own: list[dict[str, dict[str, Any]]]) -> list[dict[str, dict[str, Any]]]:
+    """Version 0.1.0 recorded code in another way, so a later record of it stands in for that."""
+    for owner in sorted({owner for each in own for owner in each}):
+        coded = [each[owner] for each in own if "code" in each.get(owner, {})]
+        first, later = ([c for c in coded if is_first(c) == kind] for kind in (True, False))
+        if len({each["code"] for each in first}) == len({each["code"] for each in later}) == 1:
+            message = (
+                f"some of these stores have {owner} from version 0.1.0, whose record of its code "
+                "cannot be compared with a later one. It is taken to be the same"
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
+            for each in first:
+                each["code"] = later[0]["code"]
+    return own
 
 
 def _first_twin(label: str) -> str:
@@ -151,6 +169,10 @@ def _attributes(datasets: Sequence[xr.Dataset], dims: Mapping[str, str]) -> dict
     runs = [run for ds in datasets for run in decoded(ds.attrs, "provenance")]
     records: dict[str, Any] = {"provenance": runs}
     records["traits"] = {k: v for ds in datasets for k, v in traits_of(ds).items()}
+    for label in records["traits"]:
+        having = [ds for ds in datasets if label in ds["policy"].values]
+        if len({is_sequential(ds, label) for ds in having}) > 1:
+            raise InputError(f"{label} has stages in only some of these stores; load them apart")
     for name in _BY_LABEL if not dims else ():
         if any(name in ds.attrs for ds in datasets):
             records[name] = {

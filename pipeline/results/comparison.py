@@ -90,7 +90,7 @@ def _side(ds: xr.Dataset, name: str, metric: str) -> xr.Dataset:
             raise InputError(f"there is no policy {name!r}; there are {', '.join(known)}")
         ds = trials_of(ds, [named[name]])
     own = ds.sel(policy=[name])
-    side = marks(own).assign(value=by_trial(own, metric).where(own["status"] == DONE))
+    side = marks(own, [metric]).assign(value=by_trial(own, metric).where(own["status"] == DONE))
     entry = entry_of(ds, name)
     only = 1 if is_sequential(ds, name) else entry.stages if entry else None
     side = side.isel(policy=0, drop=True)

@@ -5,21 +5,23 @@ cells in doubt by their labels, which stays true in any selection from the datas
 """
 
 import json
-from collections.abc import Mapping, Sequence
+import operator
+from collections.abc import Iterable, Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from pipeline.results.schema import CELL, DONE, FAILED, MARKS, NOT_RUN, Axes, decoded
+from pipeline.results.schema import CELL, DONE, FAILED, MARKS, NOT_RUN, RATES, Axes, decoded
 
 FIRST_CHECK = 32  # Precision is checked at this many seeds, and at each doubling.
 
 SIGNS = dict(zip(MARKS, "†‡§", strict=True))
 MEANINGS = {
     "failed": "some trials failed, and the number is from the others",
-    "unfinished": "some trials have not been run",
+    "unfinished": "some trials have not been run, or lack this measure",
     "mended": "some trials are from before the policy's code was mended",
 }
 
@@ -80,8 +82,22 @@ def with_marks(ds: xr.Dataset, cells: Sequence[Mapping[str, Any]]) -> xr.Dataset
     )
 
 
-def marks(ds: xr.Dataset) -> xr.Dataset:
-    """For each cell, the numbers of `failed` and `unfinished` trials, and `mended` as 0 or 1."""
+def marks(ds: xr.Dataset, measures: Iterable[str] = ()) -> xr.Dataset:
+    """For each cell, the numbers of `failed` and `unfinished` trials, and `mended` as 0 or 1.
+
+    A trial is unfinished too if it lacks one of `measures` that others of its cell have.
+    """
+    found, done = _of_trials(ds), ds["status"] == DONE
+    # A rate or a promise can be undefined, but never in a trial that is new enough to record it.
+    names = {"discoveries" if name in (*RATES, "promised") else name for name in measures}
+    lacking = [done & ds[n].isnull() & ds[n].notnull().any("seed") for n in names if n in ds]
+    if lacking:
+        more = reduce(operator.or_, lacking).sum("seed")
+        found["unfinished"] = found["unfinished"] + more.variable
+    return found
+
+
+def _of_trials(ds: xr.Dataset) -> xr.Dataset:
     if all(name in ds for name in MARKS):  # Contenders have other labels, and carry their own.
         return ds[list(MARKS)]
     status = ds["status"]

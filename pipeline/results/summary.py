@@ -1,6 +1,6 @@
 """Means with standard errors, and each baseline at its best setting."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
@@ -16,7 +16,7 @@ from pipeline.results.measures import (
     measures,
     stored_measures,
 )
-from pipeline.results.schema import DONE, OUTCOMES
+from pipeline.results.schema import DONE, OUTCOMES, VARIABLES
 
 
 def summarize(ds: xr.Dataset) -> xr.Dataset:
@@ -28,17 +28,19 @@ def summarize(ds: xr.Dataset) -> xr.Dataset:
     A mean is in doubt where any of these is above 0: `failed` and `unfinished` count the trials
     that it lacks, and `mended` is 1 where some are from before a policy's code was mended.
     """
-    summary = means(ds, measures(ds))
+    own = [name for name in stored_measures(ds) if name not in VARIABLES]
+    summary = means(ds, measures(ds), marked=own)
     first = [name + suffix for name in OUTCOMES if name in summary for suffix in ("", "_se")]
     return summary[list(dict.fromkeys([*first, "trials", *summary.data_vars]))]
 
 
-def means(ds: xr.Dataset, names: Iterable[str]) -> xr.Dataset:
-    """`summarize`, for these measures alone."""
+def means(ds: xr.Dataset, names: Sequence[str], marked: Sequence[str] | None = None) -> xr.Dataset:
+    """`summarize`, for these measures alone. Its marks are for those `marked`, or for all."""
     done, found = ds["status"] == DONE, {}
     for name in names:
         found[name], found[f"{name}_se"] = mean_and_error(by_trial(ds, name), done)
-    variables = found | {"trials": done.sum("seed")} | dict(marks(ds).data_vars)
+    doubts = marks(ds, names if marked is None else marked)
+    variables = found | {"trials": done.sum("seed")} | dict(doubts.data_vars)
     return xr.Dataset(
         {name: each.variable for name, each in variables.items()},
         variables["trials"].coords,

@@ -76,7 +76,7 @@ def run_batch(
                         values[:own] += scored(world, draw, state, decisions)
                     for place, metric in enumerate(batch.metrics, own):
                         values[place] += metric(draw, decisions, state) / len(folds)
-                except (Exception, SystemExit) as error:
+                except BaseException as error:  # No signal reaches a task, so a policy raised it.
                     if not catch:
                         raise
                     values[:] = np.nan

@@ -115,8 +115,8 @@ def _admit_metric(metric: MetricSpec, writer: Writer) -> None:
     redo = f"'overwrite=[{name}]'"
     if _only_code(stored, metric.settings) and (writer.read("status") == FAILED).any():
         message = (
-            f"the code of the metric {name} has changed since trials failed. Its values are kept; "
-            f"if the change affects them too, pass {redo}"
+            f"the code of the metric {name} has changed since trials failed. Its old values "
+            "are erased, and this study's trials run again to supply it"
         )
         warnings.warn(message, InputWarning, stacklevel=2)
         return
@@ -211,7 +211,12 @@ def begin(study: Study, setup: Setup, writer: Writer) -> None:
         if metrics:
             say(f"Erasing every value of {', '.join(metrics)}")
         writer.forget(labels, metrics)
-    for label in _changed_policies(study, writer):  # Before the store takes the new code.
+    mended = [m.name for m in _changed_metrics(study, writer) if m.name in writer.variables]
+    if mended:  # Before the store takes the new code, here and below.
+        writer.describe()
+        writer.fit_arrays()
+        writer.forget([], mended)
+    for label in _changed_policies(study, writer):
         _forget_preparation(label, writer)
     old = writer.attributes
     runs = [cleaned(run) for run in schema.decoded(old, "provenance")] if old else []

@@ -91,11 +91,14 @@ def _shown(name: str, value: Any, digest: Digester) -> Any:
         return digest([value])
     plain = json.loads(text)
     remember_all({name: plain})
-    shown = plain if len(text) < 200 and not _has_own_class(value) else digest([value])
+    shown = plain if len(text) < 200 and _says_it_all(value) else digest([value])
     return shown if redacted({name: plain}) == {name: plain} else sealed(shown)
 
 
-def _has_own_class(value: Any) -> bool:
-    members = value.values() if isinstance(value, dict) else value
-    nested = isinstance(value, dict | list | tuple) and any(map(_has_own_class, members))
-    return nested or is_users(type(value))
+def _says_it_all(value: Any) -> bool:
+    """Comparing JSON would miss a dict's class, its keys' types and their order."""
+    if isinstance(value, dict):
+        is_plain = type(value) is dict and all(type(key) is str for key in value)
+        return is_plain and list(value) == sorted(value) and _says_it_all(list(value.values()))
+    members = value if isinstance(value, list | tuple) else ()
+    return not is_users(type(value)) and all(map(_says_it_all, members))

@@ -1,11 +1,12 @@
 import pickle
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
 
-from pipeline import compare, contenders, load, summarize
+from pipeline import compare, contenders, load, report, summarize
 from pipeline.results.location import Location
 from pipeline.results.writer import open_writer
 from tests.results.stores import FORMAT_1, SETTINGS, made
@@ -165,3 +166,29 @@ def test_a_stack_along_a_policys_setting_keeps_each_stores_marks_and_can_be_copi
     unfinished = summarize(load(tmp_path / "copy.zarr")).unfinished
     assert unfinished.max(["policy", "p0", "B", "T"]).to_series().to_dict() == {0.5: 0, 0.9: 2}
     assert unfinished.dims[0] == "ds_decay"
+
+
+def test_a_first_release_store_joins_a_later_one_with_the_same_own_policy(tmp_path):
+    cells = [("na", 1), ("mine", 2)]
+    paths = [
+        made(tmp_path / code, cells, B=[B], policies={"na": {}, "mine": {"code": code}})
+        for B, code in ((2.0, "a" * 12), (5.0, "b" * 16))
+    ]
+    with pytest.warns(UserWarning, match="mine from version 0.1.0"):
+        assert load(paths)["status"].sizes == {"policy": 2, "p0": 1, "B": 2, "T": 2, "seed": 6}
+
+
+def test_one_label_for_a_staged_and_a_sequential_policy_is_refused(tmp_path):
+    staged = made(tmp_path / "staged", [("mine", 2)])
+    rule = made(tmp_path / "rule", [("mine", 1)], traits={"mine": {"sequential": True}})
+    with pytest.raises(ValueError, match="mine has stages in only some"):
+        load([staged, rule])
+
+
+@pytest.mark.parametrize("flag", ["--latex", "--csv"])
+def test_a_report_never_overwrites_a_zipped_store(store, flag, capsys):
+    zipped = Path(shutil.make_archive(str(made(store)), "zip", store))
+    before = zipped.read_bytes()
+    assert report.main([flag, str(zipped), str(store)]) == 2
+    assert "would overwrite a store" in capsys.readouterr().err
+    assert zipped.read_bytes() == before

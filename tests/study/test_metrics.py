@@ -79,11 +79,16 @@ def test_a_failing_metric_fails_new_trials_spares_old_ones_and_can_be_mended(swe
     ds = load(store)
     assert ds[list(before)].sel(seed=before["seed"]).equals(before)
     assert set(ds["status"].sel(policy="na", T=1)[..., 4:].values.ravel()) == {1, 2}
-    mended = lambda truth, decisions, state: 1  # noqa: E731
+    cell = {"policy": "na", "T": 1}
+    without = int(ds["m"].sel(cell)[..., :4].isnull().sum())
+    assert 0 < without == summarize(ds)["unfinished"].sel(cell).item()
+    assert "‡" in tables.readable(ds, metric="m")
+    assert "‡" not in tables.readable(ds)
+    mended = lambda truth, decisions, state: 2  # noqa: E731
     mended.__qualname__ = fussy.__qualname__
     with pytest.warns(UserWarning, match="metric m has changed"):
         ds = sweep(*FEW, "seeds=12", metrics={"m": mended})
-    assert (ds["m"].sel(policy="na", T=1) == 1).all()
+    assert (ds["m"].sel(policy="na", T=1) == 2).all()
 
 
 def test_a_store_of_the_first_release_gains_rivals_and_a_metric(client, store):

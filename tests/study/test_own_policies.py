@@ -125,3 +125,13 @@ def test_a_policy_that_kills_its_workers_fails_alone(store):
     with impatient, pytest.raises(RuntimeError, match="killed every worker"):
         run(*study, "cluster.wait=30", policies={"fatal": Fatal()})
     assert summarize(load(store)).trials.sum(["p0", "B", "T"]).values.tolist() == [0, 6]
+
+
+def test_a_policy_that_raises_an_interrupt_fails_alone(sweep, store):
+    class Impatient:
+        def allocate(self, state):
+            raise KeyboardInterrupt
+
+    with pytest.raises(RuntimeError, match=r"impatient at .*KeyboardInterrupt"):
+        sweep("policies=[na]", policies={"impatient": Impatient()})
+    assert (load(store)["status"].sel(policy="na", T=1) == 1).all()

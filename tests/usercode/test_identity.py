@@ -3,6 +3,7 @@ import ast
 import linecache
 import subprocess
 import sys
+from collections import defaultdict
 from functools import partial
 from pathlib import Path
 
@@ -251,3 +252,23 @@ def test_a_factory_and_arguments_with_our_own_names_count():
     assert settings_of(policy, {"code": 1}) != settings_of(policy, {"code": 2})
     assert settings_of(policy, {}, lambda: Holder(1)) != settings_of(policy, {}, lambda: Holder(2))
     assert settings_of(policy, {"held": 1}, Holder) == settings_of(policy)
+
+
+class Weighted:
+    def __init__(self, weights):
+        self.weights = weights
+
+    def allocate(self, state): ...
+
+
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [
+        ({"a": 1, "b": 9}, {"b": 9, "a": 1}),
+        ([{1: 2}], [{"1": 2}]),
+        (defaultdict(lambda: 1), defaultdict(lambda: 2)),
+    ],
+)
+def test_arguments_that_are_equal_only_as_json_differ(one, other):
+    assert changes(settings_of(Weighted(one)), settings_of(Weighted(other)))
+    assert not changes(settings_of(Weighted(other)), settings_of(Weighted(other.copy())))
