@@ -47,6 +47,11 @@ def tables(folder: Path) -> Iterator[Measure]:
         (folder / "plan.yaml").write_text(yaml.safe_dump(plan | keys))
         return command(folder, "plan", "decide", "plan.yaml", readings, status=status)
 
+    def steadily(readings: str) -> tuple[float, float]:
+        """Noise only adds time, and sampling only misses memory."""
+        times, peaks = zip(*(decide(readings, {}) for _ in range(3)), strict=True)
+        return min(times), max(peaks)
+
     def saved(frame: pd.DataFrame, form: str) -> str:
         path = folder / "readings"
         if form == "CSV":
@@ -69,7 +74,7 @@ def tables(folder: Path) -> Iterator[Measure]:
     sizes = (ROWS // 2, ROWS, 2 * ROWS)
     frame = next(shapes(MAX_ROWS + N))[1]
     for form in ("CSV", "JSON Lines", "Parquet"):
-        runs = np.array([decide(saved(frame[:size], form), {}) for size in sizes])
+        runs = np.array([steadily(saved(frame[:size], form)) for size in sizes])
         for what, unit, (half, one, two) in zip(
             ("time", "memory"), ("s", "GiB"), runs.T, strict=True
         ):

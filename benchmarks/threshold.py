@@ -34,6 +34,7 @@ from pipeline.tables.readings import read_readings
 BINARY, CONTINUOUS = {"kind": "binary"}, {"kind": "continuous"}
 RATING = {"kind": "rating", "scale": [1, 5]}
 PER_TEST, STAGES = 14, 4
+_HALVES = "first.csv", "second.csv"
 
 SHAPES = {
     "binary, bell": ("beta", [5, 5], BINARY | {"above": 0.6}),
@@ -130,24 +131,25 @@ def threshold(folder: Path) -> Iterator[Measure]:
     yield Measure("learnt, 500 binary items, T = 3", 1e3 * statistics.median(times), "ms", 50, 10)
     for shape in ("binary, U", "rating, bell", "unequal noise"):
         _write_first_stage(folder, shape, 10_000)
-        cold = command(folder, "plan", "next", "plan.yaml", "first.csv", cold=True)[0]
-        took = command(folder, "plan", "next", "plan.yaml", "first.csv")[0]
+        cold = command(folder, "plan", "next", "plan.yaml", *_HALVES, cold=True)[0]
+        took = command(folder, "plan", "next", "plan.yaml", *_HALVES)[0]
         yield Measure(f"next, 10,000 items, {shape}", took, "s", 3, detail=f"{cold:.1f} s at first")
     for shape in ("binary, U", "unequal noise"):
         _write_first_stage(folder, shape, 1_000_000)
-        took, peak = command(folder, "plan", "next", "plan.yaml", "first.csv")
+        took, peak = command(folder, "plan", "next", "plan.yaml", *_HALVES)
         yield Measure(f"next, a million items, {shape}", took, "s", 30)
         yield Measure(f"next, a million items, {shape}, memory", peak, "GiB", 2)
 
 
 def _write_first_stage(folder: Path, shape: str, n: int) -> None:
-    """Four readings of each item, a row each."""
+    """Four readings of each item, a row each. A million items' are too many for one file."""
     model, names = simulated(shape, n), pd.Series(np.arange(n)).map("item {}".format)
     draw, state = model.draw((0, 0)), State.start(model, 4 * n, 4)
     for _ in range(4):
         state = state.after(np.ones(n), *draw.read(state, np.ones(n)))
     rows = {"item": np.tile(names, 4), "stage": 1, "value": np.concatenate(state.readings).round(4)}
-    pd.DataFrame(rows).to_csv(folder / "first.csv", index=False)
+    for file, half in zip(_HALVES, (slice(2 * n), slice(2 * n, None)), strict=True):
+        pd.DataFrame(rows)[half].to_csv(folder / file, index=False)
     names.rename("item").to_csv(folder / "items.csv", index=False)
     question = {key: value for key, value in SHAPES[shape][2].items() if key != "noise_spread"}
     plan = question | {"items": "items.csv", "budget": PER_TEST * n, "stages": 3}
