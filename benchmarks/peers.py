@@ -20,7 +20,7 @@ from pipeline.policies.olfc import OpenLoopFeedback
 from pipeline.simulation.trial import Outcome, run_trial
 from pipeline.simulation.worlds import Simulated
 
-TRIALS = 20_000
+TRIALS, TURNS = 20_000, 5
 WORLD = Simulated(kernels.paper())
 
 
@@ -82,26 +82,28 @@ def peers(folder: Path) -> Iterator[Measure]:
         store = folder / "ours.zarr"
         study = (*OLFC_3, f"store='{store}'")
         betas = run(*study, "seeds=1000", client=client).beta.sel(T=3).values.ravel()
-        ours = seconds(lambda: run(*study, f"seeds={TRIALS}", "overwrite=true", client=client))
-        yield Measure("20,000 OLFC-3 trials to zarr", ours, "s", detail="calibration included")
-        trial, times = trial_function(tuple(betas.tolist())), {}
-        for name, peer in (
-            ("xyzpy", with_xyzpy),
-            ("pipefunc, zarr storage", with_pipefunc_zarr),
-            ("pipefunc, in memory and written at the end", with_pipefunc),
-        ):
-            peer(trial, client, folder / f"{peer.__name__}-warm.zarr", 50)
-            written = folder / f"{peer.__name__}.zarr"
-            times[name] = seconds(lambda peer=peer, to=written: peer(trial, client, to, TRIALS))
+        trial = trial_function(tuple(betas.tolist()))
+
+        def ours() -> float:
+            return seconds(lambda: run(*study, f"seeds={TRIALS}", "overwrite=true", client=client))
+
+        def theirs(peer, number: int = 0) -> float:
+            written = folder / f"{peer.__name__}-{number}.zarr"
+            peer(trial, client, written.with_suffix(".warm"), 50)
+            took = seconds(lambda: peer(trial, client, written, TRIALS))
             if peer is not with_pipefunc_zarr:
                 np.testing.assert_array_equal(
                     xr.open_zarr(written).risk, load(store).risk.sel(T=3).squeeze()
                 )
-            yield Measure(f"  {name}", times[name], "s", detail=f"{times[name] / ours:.1f} × ours")
-        storing = min(times["xyzpy"], times["pipefunc, zarr storage"])
-        for name, theirs, targets in (
-            ("zarr route", storing, (3, 6)),
-            ("route of any kind", min(times.values()), (1, 1.5)),
-        ):
-            name = f"Against the peers' fastest {name}"
-            yield Measure(name, theirs / ours, "× faster", *targets, more_is_better=True)
+            return took
+
+        # These two are closer than the machine's speed is steady, so they take turns.
+        turns = np.array([(ours(), theirs(with_pipefunc, number)) for number in range(TURNS)])
+        (own, in_memory), ratios = np.median(turns, axis=0), turns[:, 1] / turns[:, 0]
+        yield Measure("20,000 OLFC-3 trials to zarr", own, "s", detail="calibration included")
+        detail = f"{in_memory:.1f} s; {ratios.min():.2f} to {ratios.max():.2f} in {TURNS} turns"
+        name = "Against pipefunc in memory, written at the end"
+        yield Measure(name, np.median(ratios), "× faster", 1, 1.5, detail, True)
+        for name, peer in ("pipefunc's zarr storage", with_pipefunc_zarr), ("xyzpy", with_xyzpy):
+            took = theirs(peer)
+            yield Measure(f"Against {name}", took / own, "× faster", 3, 6, f"{took:.0f} s", True)
