@@ -27,10 +27,8 @@ from pipeline.config.validate import study_of
 from pipeline.runtime import dispatch
 from pipeline.runtime.cluster import connect
 from pipeline.runtime.spec import ClusterSpec
-from pipeline.simulation.batch import run_batch
 from pipeline.study import saving
 from pipeline.study.setup import set_up
-from pipeline.tasks import evaluate
 
 COMMON = ("model.n=1000", "T=[2,3]", "policy.olfc.calibration_trials=10", "figures=[]")
 STUDIES = (
@@ -118,9 +116,8 @@ def attempt(study, store, security, moments):
 
 def warm_up(overrides):
     setup = set_up(study_of(compose_config(overrides, []), overrides, [], {}))
-    place = setup.places[0]
-    for arm, policies in setup.prepared(place)[1].items():
-        run_batch(setup.batch(place, [arm], [0]), setup.folds[place[0]], *map(evaluate, policies))
+    for arm in setup.arms:
+        setup.trial_here(setup.places[0], arm, 0)
 
 
 def main(wanted, seed, folder):

@@ -9,7 +9,7 @@ from functools import cached_property
 
 from pipeline.errors import InputError, InputWarning
 from pipeline.tables.cells import as_text, is_blank, match_key
-from pipeline.tables.journal import HEADER
+from pipeline.tables.journal import COLUMNS
 from pipeline.tables.keys import MEASURES, ROLES, SHAPES, TableKeys
 
 HEADER_ROWS = 100
@@ -96,7 +96,7 @@ class Layout:
 
     def match(self, row: Row) -> Match:
         names = list(map(column_name, row))
-        if self.keys.columns and self.holds_readings and names == HEADER.decode().split(","):
+        if self.keys.columns and self.holds_readings and tuple(names) == COLUMNS:
             return replace(self, keys=replace(self.keys, columns=())).match(row)  # A journal.
         # Where every column is accounted for, none can be the one that a misspelt key meant.
         # So the files that we write are read by our names, whatever the keys say.

@@ -5,7 +5,8 @@ import warnings
 
 from pipeline.errors import InputWarning
 
-HEADER = b"item,stage,value,units,call"
+COLUMNS = ("item", "stage", "value", "units", "call")
+HEADER = ",".join(COLUMNS).encode()
 
 
 def is_journal(data: bytes) -> bool:

@@ -115,10 +115,8 @@ class Review:
         if column_name(column.title) != "failures" or "trials" not in self.table.columns:
             return False
         row, value, units, _ = self.present
-        taken, given = (
-            np.bincount(row, units * (value == 0), len(self.table)),
-            self._numbers(column),
-        )
+        taken = np.bincount(row, units * (value == 0), len(self.table))
+        given = self._numbers(column)
         if given is not None and (differs := np.abs(given - taken) > 0).any():
             position = first(differs)
             self.table.warn(

@@ -21,6 +21,7 @@ import numpy as np
 from pipeline.campaign.conducting.calls import Call
 from pipeline.errors import InputError
 from pipeline.inference.checks import Floats
+from pipeline.terminal import counted
 from pipeline.usercode.loading import importable
 from pipeline.usercode.shipping import Parcel, pack
 
@@ -171,7 +172,7 @@ def _readings(given: Any, units: int) -> Floats | str:
     elif values.ndim != 1:
         wanted = "it must return a flat list, with one value a unit"
     elif values.size != units:
-        wanted = f"that is {values.size:,} values for {units:,} unit{'s' * (units > 1)}"
+        wanted = f"that is {values.size:,} values for {counted(units, 'unit')}"
     else:
         return values
     return f"measure returned {' '.join(repr(given)[:80].split())}, but {wanted}"

@@ -28,7 +28,7 @@ from pipeline.errors import InputError, InputWarning, StudyError
 from pipeline.runtime.signals import deferred_signals
 from pipeline.runtime.spec import ClusterSpec
 from pipeline.tables.header import column_name
-from pipeline.tables.journal import HEADER
+from pipeline.tables.journal import COLUMNS
 from pipeline.tables.sources import Source
 from pipeline.terminal import counted, say
 
@@ -107,7 +107,7 @@ def _refuse_if_unfit(plan: Plan, measure: Measure) -> None:
     if not plan.common.limits.whole_units:
         raise InputError("measure returns one value a unit, so leave whole_units out of the plan")
     for title, _ in plan.keys.where:
-        if column_name(title) in HEADER.decode().split(",")[1:]:
+        if column_name(title) in COLUMNS[1:]:
             raise InputError(f"where.{title} would hide readings of the journal; leave it out")
     try:
         inspect.signature(measure).bind("item", 1, None)

@@ -17,7 +17,7 @@ from pipeline.campaign.conducting.outage import OutageWatch
 from pipeline.campaign.conducting.settings import wait_after
 from pipeline.errors import InputError, StudyError
 from pipeline.inference.checks import Floats
-from pipeline.terminal import say
+from pipeline.terminal import counted, say
 
 if TYPE_CHECKING:
     from pipeline.runtime.slots import Report, Slots
@@ -73,7 +73,7 @@ class Stage:
         # Only now, so that the calls that an outage took are made again on resuming.
         self._journal.append([(call, None) for call in self._lost])
         if self._lost:
-            count = f"{len(self._lost):,} call{'s' * (len(self._lost) > 1)}"
+            count = counted(len(self._lost), "call")
             say(f"warning: gave up on {count}. The last was {self._last_loss}")
 
     def _is_unfinished(self) -> bool:

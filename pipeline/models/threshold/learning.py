@@ -60,9 +60,10 @@ class Grid:
 
     def expected_items(self, evidence: Evidence) -> Floats:
         """How many of these items each cell is thought to hold."""
-        if not evidence.units.size:
-            return _UNSEEN_ITEMS * self.flat
-        return self.with_unseen(evidence, self.deconvolution(evidence).averaged().weights)
+        weights = self.flat
+        if evidence.units.size:
+            weights = self.deconvolution(evidence).averaged().weights
+        return self.with_unseen(evidence, weights)
 
     def with_unseen(self, evidence: Evidence, weights: Floats) -> Floats:
         return _UNSEEN_ITEMS * self.flat + evidence.units.size * weights
