@@ -16,6 +16,7 @@ from numba.core.runtime import rtsys
 from pipeline.fingerprint import imports_digest
 from pipeline.inference.aside import CACHE
 
+_IN_ALL_CODE = "pipeline.inference.compiler", "pipeline.inference.primitives"
 _LONGEST_WAIT = 15.0
 _UNUSED_SECONDS = 30 * 86_400
 
@@ -24,7 +25,7 @@ class _ByContent(caching._CacheLocator):  # type: ignore[misc]
     """numba goes by one file's date, and misses a change to a function called from another file."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        sources = imports_digest(function.__module__), imports_digest("pipeline.inference.compiler")
+        sources = map(imports_digest, (function.__module__, *_IN_ALL_CODE))
         self._digest = hashlib.sha256("".join(sources).encode()).hexdigest()[:12]
         self._line = function.__code__.co_firstlineno
         self._py_file = function.__code__.co_filename

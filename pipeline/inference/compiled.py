@@ -82,17 +82,28 @@ class _PatientKernel(_Kernel):
         return result
 
 
-class _Borrowed:
-    """The same tuple, with arrays that own nothing, so that a loop counts no references to them."""
+def primitive(name: str, interpreted: F) -> F:
+    """One of `primitives` in compiled code, and `interpreted` elsewhere."""
+    return cast(F, _Primitive(name, interpreted))
 
-    def __call__(self, arrays: T) -> T:
-        return arrays
+
+class _Primitive:
+    def __init__(self, name: str, interpreted: Callable[..., Any]) -> None:
+        self._name, self._interpreted = name, interpreted
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._interpreted(*arguments)
 
     @property
     def _numba_type_(self) -> Any:
-        from pipeline.inference.compiler import type_of_borrowed
+        from pipeline.inference.compiler import type_of_primitive
 
-        return type_of_borrowed()
+        return type_of_primitive(self._name)
 
 
-borrowed = _Borrowed()
+def _same(arrays: T) -> T:
+    return arrays
+
+
+# The same tuple, with arrays that own nothing, so that a loop counts no references to them.
+borrowed = primitive("borrowed", _same)

@@ -14,8 +14,8 @@ import numba
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
-from numba.extending import intrinsic
 
+from pipeline.inference import primitives
 from pipeline.inference.code_cache import ForgivingCache
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
@@ -48,28 +48,10 @@ def subroutine(function: Callable[..., Any], **options: bool) -> Any:
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function)
 
 
-@intrinsic  # type: ignore[untyped-decorator]
-def _borrowed(typing: Any, arrays: Any) -> Any:
-    """See `compiled.borrowed`."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        (fields,) = arguments
-        for place, kind in enumerate(arrays):
-            if isinstance(kind, numba.types.Array):
-                array = context.make_array(kind)(
-                    context, builder, builder.extract_value(fields, place)
-                )
-                array.meminfo = array.meminfo.type(None)
-                fields = builder.insert_value(fields, array._getvalue(), place)
-        return fields
-
-    return arrays(arrays), build
-
-
-def type_of_borrowed() -> Any:
+def type_of_primitive(name: str) -> Any:
     typing = cpu_target.typing_context
     typing.refresh()
-    return typing.resolve_value_type(_borrowed)
+    return typing.resolve_value_type(getattr(primitives, name))
 
 
 class _Library(JITCodeLibrary):  # type: ignore[misc]

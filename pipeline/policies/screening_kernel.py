@@ -13,12 +13,13 @@ from numpy.typing import NDArray
 from pipeline.inference.checks import Flags, Floats
 from pipeline.inference.compiled import borrowing, compiled
 from pipeline.inference.losses import expected_losses
+from pipeline.inference.parting import pack
 from pipeline.models.interface import Draw
 from pipeline.models.two_group.belief import log_likelihood_ratio
 from pipeline.models.two_group.draws import GaussianDraw
 from pipeline.models.two_group.model import TwoGroups
 
-Tests = NDArray[np.uint32]
+Tests = NDArray[np.uint32]  # Twice each one's number, plus 1 if it is an alternative.
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
 
@@ -33,25 +34,32 @@ class Passes:
     def __init__(
         self, rules: Sequence[tuple[float, Floats, bool]], problem: TwoGroups, budget: float
     ) -> None:
-        self.count, self.budget = len(rules), budget
-        self.given = problem.columns[:, 0].copy(), problem.noise_var, problem.miss_cost
+        self.given = problem.columns[:, 0].copy(), problem.noise_var, problem.miss_cost, budget
         self.stages = 1 + max(len(schedule) for _, schedule, _ in rules)
-        self.groups: dict[tuple[float, bytes], tuple[Floats, list[tuple[int, bool]]]] = {}
+        numbers: dict[tuple[float, bytes], int] = {}
+        plans, self.rows = np.zeros((len(rules), self.stages, 3)), np.empty(len(rules), int)
         for row, (hurdle, schedule, bayesian) in enumerate(rules):
-            _, rows = self.groups.setdefault((hurdle, schedule.tobytes()), (schedule, []))
-            rows.append((row, bayesian))
+            number = numbers.setdefault((hurdle, schedule.tobytes()), len(numbers))
+            self.rows[row] = 2 * number + bayesian
+            plans[number, : len(schedule), :2], plans[number, :, 2] = schedule, hurdle
+            plans[number, len(schedule), 0] = math.inf  # All that is left.
+        self.plans = plans[: len(numbers)]
 
     def __call__(self, draw: Draw) -> Floats:
         assert isinstance(draw, GaussianDraw)
+        (_, mu0, mu1, *_), n = self.given[0], draw.means.size
         noise = np.stack([draw.noise(round_) for round_ in range(self.stages)])
-        outcomes = np.empty((self.count, 5))
-        for (hurdle, _), (schedule, rows) in self.groups.items():
-            drawn = draw.truth, draw.means, noise[: len(schedule) + 1]
-            scores = screen(*self.given, *drawn, schedule, hurdle, self.budget)
-            for row, bayesian in rows:
-                outcomes[row] = scores[int(bayesian)]
+        # Readings are measured from the null's mean, towards the alternative's.
+        side = 1.0 if mu1 >= mu0 else -1.0
+        tests, numbers = np.empty((3, n), np.uint32), np.empty((8, n))
+        tests[0] = 2 * np.arange(n, dtype=np.uint32) + draw.truth
+        numbers[0], numbers[1] = side * (draw.means - mu0), 0.0
+        scores = np.zeros((len(self.plans), 2, 5))
+        room = np.empty(n, bool), np.empty(self.stages)
+        screen(*self.given, self.plans, side, noise, tests, numbers, *room, scores)
+        outcomes = scores.reshape(-1, 5)[self.rows]
         # The tests follow the model here, so the promise is the risk.
-        alternatives = np.full(self.count, np.count_nonzero(draw.truth))
+        alternatives = np.full(self.rows.size, np.count_nonzero(draw.truth))
         discoveries = outcomes[:, 2] + alternatives - outcomes[:, 3]
         return np.column_stack([outcomes, discoveries, alternatives, outcomes[:, 0]])
 
@@ -79,78 +87,73 @@ def screen(
     prior: Floats,
     noise_var: float,
     miss_cost: float,
-    truth: Flags,
-    means: Floats,
-    noise: Floats,
-    schedule: Floats,
-    hurdle: float,
     budget: float,
-) -> Floats:
-    """An `Outcome` up to `spent`: row 0 for the original decision rule, row 1 for the Bayesian."""
-    log_odds, mu0, mu1, var0, var1 = prior[0], prior[1], prior[2], prior[3], prior[4]
-    side, gap = (1.0 if mu1 >= mu0 else -1.0), abs(mu1 - mu0)
-    threshold = -math.log(miss_cost)
-    # The survivors come first, and those that a stage drops start at n.
-    n = means.size
-    tests, sums = np.empty(2 * n, np.uint32), np.empty(2 * n)
-    offsets, scratch = np.empty(n), np.empty((2, n))
-    for i in range(n):  # Readings are measured from the null's mean, towards the alternative's.
-        tests[i], sums[i], offsets[i] = i, 0.0, side * (means[i] - mu0)
-    precisions, scores = np.zeros(len(noise)), np.zeros((2, 5))
-    alive, left, precision = n, budget, 0.0
-    for stage in range(len(noise)):
-        total = left
-        if stage < len(schedule):
-            total = min(left, schedule[stage, 0] + schedule[stage, 1] * alive)
-        left = left - total if left - total > 1e-12 * budget else 0.0
-        now = precisions[stage] = total / alive / noise_var
-        precision += now
-        sd, row = side / math.sqrt(now), noise[stage]
-        # The last stage parts the tests by its decision, as the others do by the hurdle.
-        bar, evidence = hurdle * math.sqrt(var0 + 1 / now), (0.0, 1.0, 0.0)
-        if left == 0:
-            bar = threshold - survival_log_odds(prior, precisions[:stage], hurdle)
-            evidence = _parabola(now, gap, var0, var1)
-
-        kept = _sift(tests, sums, alive, offsets, row, sd, now, evidence, bar)
-
-        a, b, c = _parabola(precision, gap, var0, var1)
-        posterior = (a / precision**2, b / precision, c + log_odds)
-        dropped = tests[n : n + alive - kept]
-        _score(dropped, sums[n:], posterior, False, truth, miss_cost, scratch, scores)
-        if left == 0:
-            _score(tests[:kept], sums, posterior, True, truth, miss_cost, scratch, scores)
-        alive = kept
-        if left == 0 or alive == 0:
-            break
-    for rule in range(2):
-        scores[rule, 1] = scores[rule, 2] + miss_cost * scores[rule, 3]
-        scores[rule, 4] = budget - left
-    return scores
-
-
-@borrowing
-def _sift(
-    tests: Tests,
-    sums: Floats,
-    alive: int,
-    offsets: Floats,
+    plans: Floats,
+    side: float,
     noise: Floats,
-    sd: float,
-    precision: float,
-    evidence: tuple[float, float, float],
-    bar: float,
-) -> int:
-    """Read the survivors, and part them by whether they clear the bar. Returns how many do."""
-    kept, gone = np.uint64(0), np.uint64(offsets.size)  # Unsigned and without a branch, for speed.
-    for j in range(alive):
-        test = tests[j]
-        y = offsets[test] + sd * noise[test]
-        total = sums[j] + precision * y
-        passed = np.uint64((evidence[0] * y + evidence[1]) * y + evidence[2] > bar)
-        tests[kept], sums[kept], tests[gone], sums[gone] = test, total, test, total
-        kept, gone = kept + passed, gone + np.uint64(1) - passed
-    return int(np.int64(kept))
+    tests: Tests,
+    numbers: Floats,
+    flags: Flags,
+    precisions: Floats,
+    scores: Floats,
+) -> None:
+    """Fill `scores` by [plan, original or Bayesian rule, field of an `Outcome` up to `spent`].
+
+    A plan has, for each stage, its units in all, its units for each survivor, and its hurdle.
+    `tests` begins with all the tests, and `numbers` with their true means and zeros. The other
+    rows, like `flags` and `precisions`, are room to work in.
+    """
+    log_odds, gap, var0, var1 = prior[0], abs(prior[2] - prior[1]), prior[3], prior[4]
+    chosen, totals, chosen_sums = tests[2], numbers[4], numbers[5]
+    for plan in range(len(plans)):
+        survivors, means, sums, outcomes = tests[0], numbers[0], numbers[1], scores[plan]
+        alive, left, precision = flags.size, budget, 0.0
+        for stage in range(precisions.size):
+            total = min(left, plans[plan, stage, 0] + plans[plan, stage, 1] * alive)
+            left = left - total if left - total > 1e-12 * budget else 0.0
+            now = precisions[stage] = total / alive / noise_var
+            precision += now
+            # The last stage parts the tests by its decision, as the others do by the hurdle.
+            hurdle = plans[plan, stage, 2]
+            bar, evidence = hurdle * math.sqrt(var0 + 1 / now), (0.0, 1.0, 0.0)
+            if left == 0:
+                bar = -math.log(miss_cost) - survival_log_odds(prior, precisions[:stage], hurdle)
+                evidence = _parabola(now, gap, var0, var1)
+
+            passed, errors, sd = flags[:alive], noise[stage], side / math.sqrt(now)
+            if alive < flags.size:
+                for j in range(alive):
+                    chosen_sums[j] = errors[survivors[j] >> 1]
+                errors = chosen_sums
+            for j in range(alive):
+                y = means[j] + sd * errors[j]
+                totals[j] = sums[j] + now * y
+                passed[j] = (evidence[0] * y + evidence[1]) * y + evidence[2] > bar
+
+            a, b, c = _parabola(precision, gap, var0, var1)
+            posterior = (a / precision**2, b / precision, c + log_odds)
+            for called in range(2 if left == 0 else 1):
+                count = pack(survivors, passed, called == 1, chosen)
+                pack(totals, passed, called == 1, chosen_sums)
+                _score(
+                    chosen[:count],
+                    chosen_sums,
+                    posterior,
+                    called == 1,
+                    miss_cost,
+                    numbers[6],
+                    numbers[7],
+                    outcomes,
+                )
+            if left == 0 or count == alive:
+                break
+            alive = pack(survivors, passed, True, tests[1])
+            pack(means, passed, True, numbers[2])
+            pack(totals, passed, True, numbers[3])
+            survivors, means, sums = tests[1], numbers[2], numbers[3]
+        for rule in range(2):
+            outcomes[rule, 1] = outcomes[rule, 2] + miss_cost * outcomes[rule, 3]
+            outcomes[rule, 4] = budget - left
 
 
 @compiled
@@ -167,31 +170,26 @@ def _score(
     sums: Floats,
     posterior: tuple[float, float, float],
     called: bool,
-    truth: Flags,
     miss_cost: float,
-    scratch: Floats,
+    original: Floats,
+    bayesian: Floats,
     scores: Floats,
 ) -> None:
     """Add the tests that the original rule has `called` alternatives, or has called null."""
-    threshold, original, bayesian = -math.log(miss_cost), scratch[0], scratch[1]
+    threshold = -math.log(miss_cost)
+    alternatives = found = hits = 0
     for j in range(tests.size):
         log_odds = (posterior[0] * sums[j] + posterior[1]) * sums[j] + posterior[2]
         if_null, if_alternative = expected_losses(log_odds, miss_cost)
-        original[j], bayesian[j] = (
-            if_alternative if called else if_null,
-            min(if_null, if_alternative),
-        )
+        original[j] = if_alternative if called else if_null
+        bayesian[j] = min(if_null, if_alternative)
+        is_alternative, is_found = np.int64(tests[j]) & 1, int(log_odds > threshold)
+        alternatives += is_alternative
+        found += is_found
+        hits += is_found & is_alternative
     original_risk = bayesian_risk = 0.0
-    alternatives = found = hits = 0
     for j in range(tests.size):
         original_risk, bayesian_risk = original_risk + original[j], bayesian_risk + bayesian[j]
-        log_odds = (posterior[0] * sums[j] + posterior[1]) * sums[j] + posterior[2]
-        is_alternative, is_found = int(truth[tests[j]]), int(log_odds > threshold)
-        alternatives, found, hits = (
-            alternatives + is_alternative,
-            found + is_found,
-            hits + (is_found & is_alternative),
-        )
     scores[0, 0] += original_risk
     scores[0, 2] += tests.size - alternatives if called else 0
     scores[0, 3] += 0 if called else alternatives
