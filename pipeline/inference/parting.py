@@ -25,4 +25,12 @@ def pack(
     return int(count)
 
 
+@borrowing
+def flagged(flags: Flags, places: NDArray[np.uint32]) -> int:
+    """List the true flags' places, and count them."""
+    for i in range(flags.size):
+        places[i] = i
+    return pack(places, flags, True, places)
+
+
 _pack_blocks = primitive("pack_blocks", lambda source, flags, wanted, target: (0, 0))

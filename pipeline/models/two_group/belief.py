@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pipeline.inference.checks import Floats, as_floats, common_shape, finite, positive
-from pipeline.inference.compiled import compiled
+from pipeline.inference.compiled import borrowing, compiled
 
 FIELDS = ("p", "mu0", "mu1", "var0", "var1")
 
@@ -83,6 +83,15 @@ def log_likelihood_ratio(
     keep0, keep1 = 1 / (1 + var0 * precision), 1 / (1 + var1 * precision)
     misfit = (y - mu0) ** 2 * keep0 - (y - mu1) ** 2 * keep1
     return 0.5 * (precision * misfit + math.log(keep1 / keep0))
+
+
+@borrowing
+def commonest(spent: Floats) -> float:
+    """A guess at the units that most tests have had: those of the first stage alone."""
+    least = spent[0]
+    for i in range(min(spent.size, 32)):
+        least = min(least, spent[i])
+    return float(least)
 
 
 @compiled

@@ -8,10 +8,11 @@ import numpy as np
 
 from pipeline.inference.checks import Floats, Integers
 from pipeline.inference.compiled import brief
+from pipeline.inference.parting import flagged
 from pipeline.inference.streams import Key
 from pipeline.models.interface import Model, Program
 from pipeline.models.state import State
-from pipeline.models.two_group.belief import FIELDS, Belief, log_likelihood_ratio, update
+from pipeline.models.two_group.belief import FIELDS, Belief, commonest, log_likelihood_ratio, update
 from pipeline.models.two_group.bound import bound_limit, obstacle
 from pipeline.models.two_group.draws import GaussianDraw, KeptDraws
 from pipeline.models.two_group.program import tabulated_program
@@ -93,29 +94,21 @@ class TwoGroups(Model):
 
 @brief
 def _log_odds(prior: Floats, spent: Floats, mean: Floats, noise_var: float) -> Floats:
-    log_odds = np.empty(spent.size)
-    stride, common = 1, -1.0
+    log_odds, flags = np.empty(spent.size), np.empty(spent.size, np.bool_)
+    rest, stride, common = np.empty(spent.size, np.uint32), 1, -1.0
     if prior.shape[1] == 1:
         # Most tests have had only the first stage. One vectorised pass serves all of those.
-        stride, common = 0, spent[0]
-        for units in spent[:32]:
-            common = min(common, units)
-        start, mu0, mu1, var0, var1 = (
-            prior[0, 0],
-            prior[1, 0],
-            prior[2, 0],
-            prior[3, 0],
-            prior[4, 0],
-        )
+        stride, common = 0, commonest(spent)
+        start, mu0, mu1 = prior[0, 0], prior[1, 0], prior[2, 0]
+        var0, var1 = prior[3, 0], prior[4, 0]
         for i in range(spent.size):
             log_odds[i] = start + log_likelihood_ratio(
                 common / noise_var, mean[i], mu0, mu1, var0, var1
             )
-    rest, count = np.empty(spent.size, np.uint32), 0
     for i in range(spent.size):
-        rest[count] = i
-        count += int(spent[i] != common)
-    for i in rest[:count]:
+        flags[i] = spent[i] != common
+    for place in range(flagged(flags, rest)):
+        i = rest[place]
         j = i * stride
         log_odds[i] = prior[0, j] + log_likelihood_ratio(
             spent[i] / noise_var, mean[i], prior[1, j], prior[2, j], prior[3, j], prior[4, j]

@@ -67,10 +67,10 @@ def test_the_table_gives_way_outside_its_range(problem, per_test):
 
 
 def test_what_was_solved_before_changes_nothing():
-    table._shared_table.cache_clear()
+    table._shared_solver.cache_clear()
     state = halfway(paper_problem(), 10)
     cold = tabulated(state)
-    table._shared_table.cache_clear()
+    table._shared_solver.cache_clear()
     for per_test in (30, 9, 11):
         tabulated(halfway(paper_problem(), per_test, 1, uneven=True))
     assert np.array_equal(cold, tabulated(state))
