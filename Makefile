@@ -12,6 +12,7 @@ install: .venv/installed
 	$(BIN)/pip install --quiet --no-compile -r requirements.txt
 	-$(BIN)/python -W ignore -m compileall -qq -j0 -x '/tests/' .venv/lib
 	$(BIN)/pip install --quiet --no-deps --no-build-isolation --editable .
+	-$(BIN)/python -m compileall -qq pipeline
 	touch $@
 
 fig3 frontier: install

@@ -14,7 +14,7 @@ import pipeline
 from pipeline import fields
 from pipeline.campaign.printing import frame_table
 from pipeline.errors import InputError
-from pipeline.terminal import exit_status, leave, prepare, say
+from pipeline.terminal import as_process, exit_status, prepare, say
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -249,4 +249,4 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
-    leave(main())
+    as_process(main)

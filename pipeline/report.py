@@ -9,7 +9,7 @@ from pathlib import Path
 
 from pipeline.errors import InputError
 from pipeline.fields import FIGURES
-from pipeline.terminal import exit_status, leave, say
+from pipeline.terminal import as_process, exit_status, say
 
 
 def _report(arguments: argparse.Namespace) -> None:
@@ -132,4 +132,4 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
-    leave(main())
+    as_process(main)

@@ -17,7 +17,7 @@ from pipeline.errors import InputError, StudyError
 from pipeline.redaction import redacted
 from pipeline.study.head_start import give_head_start
 from pipeline.study.spec import Study
-from pipeline.terminal import exit_status, leave, say
+from pipeline.terminal import as_process, exit_status, say
 
 # The numerical stack is imported inside the functions, so that bad input is refused at once.
 if TYPE_CHECKING:
@@ -211,4 +211,4 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
-    leave(main())
+    as_process(main)

@@ -1,7 +1,9 @@
 """Calls that depend on other calls. Making one runs nothing; the runtime or `evaluate` does."""
 
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 
@@ -74,14 +76,24 @@ def as_task(value: Any) -> Task:
     return value if isinstance(value, Task) else Task(same, (value,))
 
 
-def evaluate(task: Task) -> Any:
-    """Run a task and all that it needs, each once, in this process."""
-    values: dict[Task, Any] = {}
+def evaluate(task: Task, threads: int = 1) -> Any:
+    """Run a task and all that it needs, each once, in this process. One thread is the caller's."""
+    values: dict[Task, Callable[[], Any]] = {}
+    pool = ThreadPoolExecutor(threads)
 
-    def value(task: Task) -> Any:
+    def start(task: Task) -> Callable[[], Any]:
         if task not in values:
             call, dependencies = task.detached()
-            values[task] = call.run([value(dependency) for dependency in dependencies])
+            # They go first, so no thread waits for a task that none has taken.
+            needs = [start(dependency) for dependency in dependencies]
+
+            def run() -> Any:
+                return call.run([need() for need in needs])
+
+            values[task] = pool.submit(run).result if threads > 1 else partial(same, run())
         return values[task]
 
-    return value(task)
+    try:
+        return start(task)()
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -19,6 +19,7 @@ from pipeline.errors import InputError, InputWarning, StudyError
 from pipeline.redaction import scrub
 
 _IN_ASCII = {"±": "+/-", "×": "x", "−": "-", "–": "-", "—": "-", "≤": "<=", "≥": ">=", "†": "+"}
+_OBJECTS_A_COLLECTION = 50_000
 _lost_output: list[OSError] = []
 
 
@@ -120,8 +121,11 @@ def exit_status(command: Callable[[], None]) -> int:
     return 0
 
 
-def leave(status: int) -> NoReturn:
-    """Exit, without the second that Python would spend searching the libraries for garbage."""
+def as_process(main: Callable[[], int]) -> NoReturn:
+    """Run and exit, without the seconds that Python would spend searching libraries for garbage."""
+    gc.set_threshold(_OBJECTS_A_COLLECTION)
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")  # Idle, they spin for 2²⁸ cycles.
+    status = main()
     gc.freeze()
     sys.exit(status)
 

@@ -3,7 +3,6 @@
 import math
 import warnings
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -11,7 +10,9 @@ from pipeline.errors import InputWarning
 from pipeline.inference.aside import compile_aside
 from pipeline.inference.streams import SAMPLING, generator
 from pipeline.models.recording import Recording
+from pipeline.models.state import State
 from pipeline.models.two_group.belief import Belief
+from pipeline.models.two_group.lagrangian import bracket
 from pipeline.models.two_group.lookup import has_table
 from pipeline.models.two_group.model import TwoGroups
 from pipeline.models.two_group.program import TabulatedProgram, rehearse_late_kernels
@@ -35,7 +36,6 @@ class Comparison:
     """One policy's loss in the model and on the pilot, with the pilot's replicates as a cap."""
 
     name: str
-    policy: Policy
     predicted: float
     replayed: float
     disagree: bool
@@ -45,10 +45,12 @@ def best_policy(
     problem: TwoGroups, budget: float, stages: int, pilot: Recording | None = None
 ) -> tuple[str, Policy]:
     needs_program = not problem.obstacle(stages)
-    compile_aside(f"next {needs_program} {pilot is None}", partial(_late_kernels, needs_program))
-    if pilot is not None and (rehearsed := rehearse(problem, budget, stages, pilot)):
-        if rehearsed.name != "optimal":
-            return rehearsed.name, rehearsed.policy
+    late_kernels = rehearse_late_kernels if needs_program else _rehearse_exact_solver
+    compile_aside(late_kernels.__name__, late_kernels)
+    if pilot is not None and (world := _resampled(problem, budget, pilot)):
+        name, policy, _ = _winner(world, budget, stages)
+        if name != "optimal":
+            return name, policy
     elif pilot is not None:
         warn_of_shallow(pilot, budget / problem.n)
     if needs_program:
@@ -56,40 +58,51 @@ def best_policy(
     return "olfc", _calibrated(Simulated(problem), budget, stages)
 
 
-def _late_kernels(with_program: bool) -> None:
-    """Call first what `best_policy` calls last."""
-    if with_program:
-        rehearse_late_kernels()
-    world = Simulated(TwoGroups(Belief(0.1, 0, 1, 0, 0.1), 5000))
-    world.mean_loss(Uniform(), 1.0, 1, _TUNING_SEED, 1)
-    world.mean_loss(world.problem.program(5000.0, 2), 1.0, 2, _TUNING_SEED, 1)
+def _rehearse_exact_solver() -> None:
+    """The two kernels of OLFC's calibration that take longest to compile."""
+    problem = TwoGroups(Belief(0.1, 0, 1, 0, 0.1), 1)
+    bracket(np.ones((1, 5)), 1.0, np.zeros((2, 1)), False, 0.0, 1.0)
+    problem.foreseen_loss(State.start(problem, 1.0, 1), np.ones(1))
 
 
 def rehearse(
     problem: TwoGroups, budget: float, stages: int, pilot: Recording, only_uniform: bool = False
 ) -> Comparison | None:
     """The best policy on resamples of the pilot, or None if the budget would exhaust the pilot."""
-    depth = depth_of(pilot)
-    if budget > depth * problem.n:
+    if (world := _resampled(problem, budget, pilot)) is None:
         return None
-    caps = depth if problem.caps is None else max(min(depth, problem.caps.max()), 1)
-    capped = replace(problem, whole_units=True, max_units=caps)
-    world = Resampled(capped, pilot)
-    rivals: dict[str, Policy] = {"na": Uniform()}
-    if not only_uniform:
-        rivals["olfc"] = _calibrated(world, budget, stages)
-    if not only_uniform and not capped.obstacle(stages):
-        whole_budget = capped.budget_for(budget / problem.n)
-        rivals["optimal"] = capped.program(whole_budget, stages)
-    losses = {name: expected_loss(world, rival, budget, stages) for name, rival in rivals.items()}
-    name = min(losses, key=lambda name: losses[name])
-    predicted = expected_loss(Simulated(capped), rivals[name], budget, stages)
+    name, policy, replayed = _winner(world, budget, stages, only_uniform)
+    predicted = expected_loss(Simulated(world.problem), policy, budget, stages)
     # A pilot is itself a sample, and its errors are roughly a Poisson count.
     chance = math.sqrt(
         max(predicted, 1) * max(problem.miss_cost, 1) * problem.n / len(pilot.labels)
     )
-    disagree = abs(losses[name] - predicted) > max(0.2 * predicted, 2.5 * chance)
-    return Comparison(name, rivals[name], predicted, losses[name], disagree)
+    disagree = abs(replayed - predicted) > max(0.2 * predicted, 2.5 * chance)
+    return Comparison(name, predicted, replayed, disagree)
+
+
+def _resampled(problem: TwoGroups, budget: float, pilot: Recording) -> World | None:
+    depth = depth_of(pilot)
+    if budget > depth * problem.n:
+        return None
+    caps = depth if problem.caps is None else max(min(depth, problem.caps.max()), 1)
+    return Resampled(replace(problem, whole_units=True, max_units=caps), pilot)
+
+
+def _winner(
+    world: World, budget: float, stages: int, only_uniform: bool = False
+) -> tuple[str, Policy, float]:
+    """The policy of least loss, after its name and before that loss."""
+    problem = world.problem
+    rivals: dict[str, Policy] = {"na": Uniform()}
+    if not only_uniform:
+        rivals["olfc"] = _calibrated(world, budget, stages)
+    losses = {name: expected_loss(world, rival, budget, stages) for name, rival in rivals.items()}
+    if not only_uniform and not problem.obstacle(stages):  # Last, as its code is compiled aside.
+        rivals["optimal"] = problem.program(problem.budget_for(budget / problem.n), stages)
+        losses["optimal"] = expected_loss(world, rivals["optimal"], budget, stages)
+    name = min(losses, key=lambda name: losses[name])
+    return name, rivals[name], losses[name]
 
 
 def expected_loss(world: World, policy: Policy, budget: float, stages: int) -> float:

@@ -21,6 +21,7 @@ CACHE = Path(
     os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("adaptive-sensing-pipeline"),
     socket.gethostname(),
 )
+_ONE_CORE = {"OPENBLAS_NUM_THREADS": "1"}  # Its idle threads would spin.
 
 
 def compile_aside(topic: str, rehearsal: Callable[[], object]) -> None:
@@ -29,18 +30,20 @@ def compile_aside(topic: str, rehearsal: Callable[[], object]) -> None:
     That only fills the cache. What is not there when it is needed is compiled as usual.
     """
     is_worker = threading.current_thread() is not threading.main_thread()  # No core is idle then.
-    if is_worker or _cores() < 2:
+    if is_worker or cores() < 2:
         return
     folder = CACHE / source_digest("inference", "models", "policies", "simulation")
     script = (
-        f"import sys; sys.path.insert(0, {str(Path(__file__).parents[2])!r}); "
+        f"import gc, sys; gc.disable(); sys.path.insert(0, {str(Path(__file__).parents[2])!r}); "
         f"from {__name__} import _rehearse; _rehearse()"
     )
     with suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
         (folder / hashlib.sha256(topic.encode()).hexdigest()[:12]).touch(exist_ok=False)
         words, quiet = [sys.executable, "-P", "-c", script], subprocess.DEVNULL
-        helper = subprocess.Popen(words, 0, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet)
+        helper = subprocess.Popen(
+            words, 0, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, env=os.environ | _ONE_CORE
+        )
         atexit.register(helper.communicate)
         atexit.register(helper.kill)
         assert helper.stdin is not None
@@ -60,5 +63,5 @@ def _rehearse() -> None:
     os._exit(0)
 
 
-def _cores() -> int:
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -3,6 +3,8 @@
 import sys
 import time
 from collections.abc import Callable
+from contextlib import suppress
+from contextvars import ContextVar
 from functools import cached_property, update_wrapper
 from typing import Any, TypeVar, cast
 
@@ -12,6 +14,7 @@ T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 _SECONDS_TO_LOAD = 0.4  # About what it takes to import numba and read a function from the cache.
+_interpreting = ContextVar("interpreting", default=False)
 
 
 def compiled(function: F) -> F:
@@ -39,6 +42,17 @@ def compiled_when_hot(function: F) -> F:
     return cast(F, _PatientKernel(function, nogil=False))
 
 
+def interpreted(kernel: Callable[..., T], *arguments: Any) -> T:
+    """A call too small to compile for. It is compiled only where Python refuses IEEE arithmetic."""
+    token = _interpreting.set(True)
+    try:
+        with suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
+            return kernel(*arguments)
+    finally:
+        _interpreting.reset(token)
+    return kernel(*arguments)
+
+
 class _Kernel:
     """Python calls its machine code, and other kernels take it into theirs."""
 
@@ -47,7 +61,7 @@ class _Kernel:
         self._function, self._nogil, self._options = function, nogil, options
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        return self._entry(*arguments, **keywords)
+        return (self._function if _interpreting.get() else self._entry)(*arguments, **keywords)
 
     def __reduce__(self) -> str:
         return self._function.__qualname__
@@ -56,7 +70,7 @@ class _Kernel:
     def _entry(self) -> Callable[..., Any]:
         from pipeline.inference.compiler import entry_point
 
-        return entry_point(self._function, self._nogil)
+        return entry_point(self._function, self._nogil, **self._options)
 
     @cached_property
     def _subroutine(self) -> Any:

@@ -8,26 +8,44 @@ Python calls get that far, each with all its subroutines, once.
 import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
+from types import CodeType
 from typing import Any
 
 import numba
 from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
 from pipeline.inference import primitives
 from pipeline.inference.code_cache import ForgivingCache
 
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_NEEDLESS = {"with_lifting", "inline_inlinables", "find_literally", "nopython_rewrites"}
 _WRAPPER = "_ZN7cpython"  # How the symbols that Python calls begin.
 _SIGNATURES: dict[Any, Any] = {}  # numba would try all its overloads at each `+` and `min`.
 
 
-def entry_point(function: Callable[..., Any], nogil: bool) -> Callable[..., Any]:
+class _Pipeline(Compiler):  # type: ignore[misc]
+    """Without the passes for what no kernel has, such as `with` blocks and array expressions."""
+
+    def define_pipelines(self) -> Any:
+        (manager,) = super().define_pipelines()
+        has_closure = any(type(each) is CodeType for each in self.state.func_id.code.co_consts)
+        needless = _NEEDLESS if has_closure else {*_NEEDLESS, "inline_closure_likes"}
+        manager.passes = [step for step in manager.passes if step[0].name() not in needless]
+        manager.finalize()
+        return [manager]
+
+
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "pipeline_class": _Pipeline}
+
+
+def entry_point(function: Callable[..., Any], nogil: bool, **options: bool) -> Callable[..., Any]:
     """The function as Python calls it."""
     if numba.config.DISABLE_JIT:
         return function
-    dispatcher: Any = numba.njit(nogil=nogil, **_OPTIONS)(function)
+    dispatcher: Any = numba.njit(nogil=nogil, **_OPTIONS, **options)(function)
     dispatcher._cache = ForgivingCache(function)
     load_or_translate, translate = dispatcher.compile, dispatcher._compiler.compile
 
@@ -91,7 +109,7 @@ def _is_delicate(function: Any) -> bool:
 def _economising(dispatcher: Any) -> Iterator[None]:
     """Change how numba works, while its lock keeps everybody else's functions out."""
     target, typing = dispatcher.targetctx, dispatcher.typingctx
-    target.refresh()  # First, because numba's own runtime does need its machine code.
+    _load_numba(target)  # First, because numba's own runtime does need its machine code.
     codegen = target.codegen()
     set_environment, resolve = codegen.set_env, typing.resolve_function_type
 
@@ -115,6 +133,16 @@ def _economising(dispatcher: Any) -> Iterator[None]:
         _shadowing(target, create_cfunc_wrapper=lambda *_: None),
     ):
         yield
+
+
+@cache
+def _load_numba(target: Any) -> None:
+    """It would import SciPy's linear algebra just to learn that it is installed."""
+    from numba.np import linalg
+
+    with _shadowing(linalg, ensure_blas=lambda: None):
+        from numba.np import arraymath  # noqa: F401
+    target.refresh()
 
 
 @contextmanager

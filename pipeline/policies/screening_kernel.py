@@ -82,7 +82,7 @@ def survival_log_odds(prior: Floats, precisions: Floats, hurdle: float) -> float
     return float(log_odds)
 
 
-@compiled
+@borrowing
 def screen(
     prior: Floats,
     noise_var: float,

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.inference.checks import Floats, Integers
-from pipeline.inference.compiled import compiled, inlined
+from pipeline.inference.compiled import borrowing, compiled, inlined
 from pipeline.inference.singles import Singles
 from pipeline.inference.streams import Key
 from pipeline.models.recording import Recording
@@ -28,16 +28,22 @@ class RecordedDraw:
         if recording.units is None:
             # Shuffling every replicate would cost more than the trial. Each test instead takes
             # its own stretch of one pool of uniforms, and shuffles only as far as it reads.
-            longest = int(self._lengths.max())
-            self._pool = random.random(4 * items.size + 2 * longest)
-            self._offsets = random.integers(self._pool.size - longest, size=items.size)
+            self._longest = int(self._lengths.max())
+            self._pool = random.random(4 * items.size + 2 * self._longest)
+            self._offsets = random.integers(self._pool.size - self._longest, size=items.size)
         else:
             self._seeds = random.integers(2**64, size=items.size, dtype=np.uint64)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(each.nbytes for each in vars(self).values() if isinstance(each, np.ndarray))
 
     def read(self, state: State, units: Floats) -> Measured:
         recording, places = self._recording, (self._starts, self._lengths, state.spent, units)
         if recording.units is None or recording.squares is None:
-            means, squares = _deal(recording.values, self._pool, self._offsets, *places)
+            means, squares = found = np.empty((2, units.size))
+            order = np.arange(self._longest)
+            _deal(recording.values, self._pool, self._offsets, *places, order, found)
         else:
             means, squares = _deal_groups(
                 recording.values, recording.units, recording.squares, self._seeds, *places
@@ -51,7 +57,7 @@ class RecordedDraw:
         return Singles.dealt(self.key, own.lengths, own.values, own.units, own.squares)
 
 
-@compiled
+@borrowing
 def _deal(
     values: Floats,
     pool: Floats,
@@ -60,26 +66,31 @@ def _deal(
     counts: Integers,
     spent: Floats,
     units: Floats,
-) -> tuple[Floats, Floats]:
-    means, squares = np.full(units.size, math.nan), np.zeros(units.size)
-    deck = np.empty(counts.max())
+    order: Integers,
+    found: Floats,
+) -> None:
+    """Fill `found` with the means and their squares. `order` is 0, 1, 2, … before and after."""
     for i in range(units.size):
-        count, first, last = counts[i], int(spent[i]), int(spent[i] + units[i])
+        first, last = int(spent[i]), int(spent[i] + units[i])
         if last == first:
+            found[0, i], found[1, i] = math.nan, 0.0
             continue
-        for j in range(count):
-            deck[j] = values[starts[i] + j]
-        for j in range(min(last, count)):
-            pick = j + int(pool[offsets[i] + j] * (count - j))
-            deck[j], deck[pick] = deck[pick], deck[j]
+        start, count, offset = starts[i], counts[i], offsets[i]
+        shuffled = last if last < count else count
+        for j in range(shuffled):
+            pick = j + int(pool[offset + j] * (count - j))
+            order[j], order[pick] = order[pick], order[j]
         total = deviations = 0.0
         for j in range(first, last):
-            total += deck[j if j < count else j % count]
+            total += values[start + order[j if j < count else j % count]]
         mean = total / (last - first)
         for j in range(first, last):
-            deviations += (deck[j if j < count else j % count] - mean) ** 2
-        means[i], squares[i] = mean, deviations
-    return means, squares
+            deviation = values[start + order[j if j < count else j % count]] - mean
+            deviations += deviation * deviation
+        found[0, i], found[1, i] = mean, deviations
+        for j in range(shuffled):  # A later place has changed only if its number is now here.
+            moved = order[j] if order[j] >= shuffled else j
+            order[moved], order[j] = moved, j
 
 
 @inlined

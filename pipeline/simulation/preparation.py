@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pipeline.errors import InputError
+from pipeline.inference.aside import cores
 from pipeline.inference.checks import Floats
 from pipeline.models.interface import Model
 from pipeline.policies.interface import Policy, PolicyError
@@ -16,6 +17,8 @@ from pipeline.tasks import Task, as_task, evaluate
 Folds = tuple[Fold, ...]
 # From a variable's name and T (None if it has no such axis) to its values, NaN where absent.
 Lookup = Callable[[str, int | None], Floats | None]
+
+_MOST_THREADS = 4  # More would only queue for the GIL.
 
 
 @dataclass
@@ -64,10 +67,10 @@ class Preparation:
 
 
 def prepare_here(policy: Any, world: World, per_test: float, stages: int, root_seed: int) -> Policy:
-    """Prepare a policy in this process, with no store."""
+    """Prepare a built-in policy on this process's threads, with no store."""
     folds = (Fold(world, world),)
     task = Preparation(folds, folds, per_test, root_seed).policy("", policy, stages, 0)
-    prepared: Policy = evaluate(task)
+    prepared: Policy = evaluate(task, min(cores(), _MOST_THREADS))
     return prepared
 
 

@@ -4,10 +4,11 @@ A world turns a key into a `Draw`. The key holds the root seed, the purpose and 
 and nothing else, so every policy, budget and stage count at one seed meets the same draw.
 """
 
+import hashlib
 import math
 import pickle
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property, lru_cache
 
 from pipeline.inference.checks import Flags
@@ -20,6 +21,7 @@ from pipeline.simulation.heavy_tails import HeavyTailed
 from pipeline.simulation.trial import decided, errors_of, foreseen_risk
 
 _TESTS_TO_SIMULATE = 320_000
+_BYTES_TO_KEEP = 2**26
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +58,26 @@ class World(ABC):
         return total / trials
 
     def _tuning_loss(self, policy: Policy, key: Key, budget: float, stages: int) -> float:
-        draw = self.draw(key)
+        draw = self._tuning_draw(key)
         _, decisions = decided(policy, self.problem, draw, budget, stages)
         false_alarms, misses = errors_of(draw, decisions)
         return false_alarms + self.miss_cost * misses
+
+    def _tuning_draw(self, key: Key) -> Draw:
+        kept = self._tuning_draws
+        if key in kept:
+            return kept[key]
+        draw = self.draw(key)
+        if len(kept) * max(getattr(draw, "nbytes", 0), 100 * self.problem.n) < _BYTES_TO_KEEP:
+            kept[key] = draw
+        return draw
+
+    @cached_property
+    def _tuning_draws(self) -> dict[Key, Draw]:
+        return _shared_draws(hashlib.sha256(pickle.dumps(self)).digest())
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,19 +97,10 @@ class Simulated(World):
         return posterior_loss(log_odds, decisions, problem.miss_cost)
 
     def _tuning_loss(self, policy: Policy, key: Key, budget: float, stages: int) -> float:
-        draw = self._tuning_draws.get(key) or self.draw(key)
-        if self.problem.n * len(self._tuning_draws) < 2 * _TESTS_TO_SIMULATE:
-            self._tuning_draws[key] = draw
+        draw = self._tuning_draw(key)
         trial = policy, self.problem, draw, budget, stages
         risk = foreseen_risk(*trial)
         return self.risk(draw, *decided(*trial)) if risk is None else risk
-
-    @cached_property
-    def _tuning_draws(self) -> dict[Key, Draw]:
-        return _shared_draws(pickle.dumps(self.problem))
-
-    def __reduce__(self) -> tuple[type, tuple[Model]]:
-        return Simulated, (self.problem,)
 
 
 @dataclass(frozen=True, eq=False)

@@ -136,7 +136,7 @@ def test_the_rehearsal_compiles_what_a_program_uses():
 
 
 def test_a_topic_is_rehearsed_once_in_another_process(cache, monkeypatch, tmp_path):
-    monkeypatch.setattr(aside, "_cores", lambda: 2)
+    monkeypatch.setattr(aside, "cores", lambda: 2)
     for topic, name in ("one", "first"), ("one", "again"), ("other", "last"):
         aside.compile_aside(topic, (tmp_path / name).touch)
     wait_until(lambda: (tmp_path / "first").exists() and (tmp_path / "last").exists(), 60)

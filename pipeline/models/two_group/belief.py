@@ -81,7 +81,7 @@ def log_likelihood_ratio(
 ) -> float:
     """log f¹(y) − log f⁰(y) by (6), for a reading whose noise has this precision."""
     keep0, keep1 = 1 / (1 + var0 * precision), 1 / (1 + var1 * precision)
-    misfit = (y - mu0) ** 2 * keep0 - (y - mu1) ** 2 * keep1
+    misfit = (y - mu0) * (y - mu0) * keep0 - (y - mu1) * (y - mu1) * keep1
     return 0.5 * (precision * misfit + math.log(keep1 / keep0))
 
 
@@ -94,7 +94,7 @@ def commonest(spent: Floats) -> float:
     return float(least)
 
 
-@compiled
+@borrowing
 def _update_in_place(columns: Floats, precision: Floats, y: Floats) -> None:
     for i in range(y.size):
         if precision[i] > 0:

@@ -6,6 +6,7 @@ dynamic program a class, and the price at which they spend the budget gives the 
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 
 from pipeline.errors import InputError
 from pipeline.inference.checks import Floats
+from pipeline.inference.compiled import interpreted
 from pipeline.models.state import State
 from pipeline.models.two_group.allocation import allocate
 from pipeline.models.two_group.grid import (
@@ -119,9 +121,10 @@ class _Pricing:
         self.caps = [min(float(caps[members == c].max()), budget) for c in range(len(fields))]
         self.budget, self.stages, self.whole = budget, stages, problem.whole_units
         self.each = budget / problem.n
-        self.roots = [test_at(prior, 0.0, 0.0) for prior in self.priors]
-        self.floor = float(self.sizes @ [risk_after(root, math.inf) for root in self.roots])
-        self.regret = float(self.sizes @ [regret(root, 0.0) for root in self.roots])
+        self.roots = [interpreted(test_at, prior, 0.0, 0.0) for prior in self.priors]
+        floors = [interpreted(risk_after, root, math.inf) for root in self.roots]
+        self.regrets = [interpreted(regret, root, 0.0) for root in self.roots]
+        self.floor, self.regret = float(self.sizes @ floors), float(self.sizes @ self.regrets)
 
     def refine(self, grids: tuple[tuple[int, int], ...]) -> tuple[float, float, tuple[Tables, ...]]:
         """The bound on the last two grids, and the tables of the last."""
@@ -154,14 +157,13 @@ class _Pricing:
         middle = float(np.median(prices))
         negligible = min(_TRUNCATION * middle * self.each, 1e-6)
         cost, spent, tables = np.zeros(prices.size), np.zeros(prices.size), []
-        for prior, root, size, cap in zip(
-            self.priors, self.roots, self.sizes, self.caps, strict=True
+        for prior, root_regret, typical, size, cap in zip(
+            self.priors, self.regrets, self._typical_units, self.sizes, self.caps, strict=True
         ):
-            typical = max(self.each, self._worthwhile(root) / 10)
             levels = unit_levels(
                 prior, rows, typical, middle, negligible, max(cap, 1e-9), self.whole
             )
-            if not regret(root, 0.0) > 0:  # Certain, or beyond telling apart.
+            if not root_regret > 0:  # Certain, or beyond telling apart.
                 levels = levels[:1]
             grid = frame_grid(prior, levels, columns, negligible)
             values, spending, moves = induct(prior, grid, prices, self.stages, cap, self.whole)
@@ -192,8 +194,9 @@ class _Pricing:
         value = (risks + price * (spends - self.budget)).min()
         return float(value), math.log(price)
 
-    def _worthwhile(self, root: tuple[float, ...]) -> float:
-        """The units that a single stage gives a test that it funds at all."""
-        limits = np.array([[0.0], [self.budget]])
-        ends, *_ = bracket(np.array([root]), self.each, limits, False, -3.0, 1.0)
-        return float(ends[1, 0])
+    @cached_property
+    def _typical_units(self) -> list[float]:
+        """For each class, at least a tenth of what a single stage gives a test that it funds."""
+        setting = self.each, np.array([[0.0], [self.budget]]), False, -3.0, 1.0
+        found = (interpreted(bracket, np.array([root]), *setting) for root in self.roots)
+        return [max(self.each, float(ends[1, 0]) / 10) for ends, *_ in found]

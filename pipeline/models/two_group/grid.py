@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.inference.checks import Floats, Integers
-from pipeline.inference.compiled import borrowing, compiled
+from pipeline.inference.compiled import borrowing, compiled, interpreted
 from pipeline.models.two_group.belief import log_likelihood_ratio
 from pipeline.models.two_group.risk import Test, boundaries, risk_after, risk_now, standard_form
 
@@ -103,7 +103,7 @@ def frame_grid(prior: Prior, levels: Floats, columns: int, negligible: float) ->
     return Grid(levels, frames, columns, _frame_rows(prior, levels, columns, negligible, frames))
 
 
-@compiled
+@borrowing
 def _frame_rows(
     prior: Prior, levels: Floats, columns: int, negligible: float, frames: Floats
 ) -> float:
@@ -134,10 +134,10 @@ def unit_levels(
     whole: bool,
 ) -> Floats:
     """Levels of units from 0 to the most worth buying: dense near `typical`, sparse far beyond."""
-    root = test_at(prior, 0.0, 0.0)
+    root = interpreted(test_at, prior, 0.0, 0.0)
     dearest_error = math.exp(min(prior.log_narrow_cost, prior.log_wide_cost))
     most = typical
-    while most * price < dearest_error and regret(root, most) > negligible:
+    while most * price < dearest_error and interpreted(regret, root, most) > negligible:
         most *= 1.25
     most = min(most, cap)
     knee = min(typical, most) / 4

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.inference.checks import Floats
-from pipeline.inference.compiled import borrowing, compiled
+from pipeline.inference.compiled import borrowing
 from pipeline.models.two_group.grid import Grid, Prior, mean_at, posterior, regret, test_at, vertex
 from pipeline.models.two_group.lagrangian import best_units
 from pipeline.models.two_group.risk import Test, risk_after
@@ -150,7 +150,7 @@ def _add_up_spending(
             spending[row, column, slot] = total
 
 
-@compiled
+@borrowing
 def stop_or_finish(
     prior: Prior,
     grid: Grid,
@@ -171,7 +171,7 @@ def stop_or_finish(
             _finish(test, prices, room, whole, values[row, column], spending[row, column])
 
 
-@compiled
+@borrowing
 def move_on(
     prior: Prior,
     grid: Grid,

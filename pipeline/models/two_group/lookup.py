@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pipeline.inference.checks import Flags, Floats
-from pipeline.inference.compiled import brief
+from pipeline.inference.compiled import borrowing
 from pipeline.inference.parting import flagged, pack
 from pipeline.inference.spread import whole_part
 from pipeline.models.two_group.lagrangian import blend
@@ -143,7 +143,7 @@ def _passing(start: int, crossing: int) -> int:
     return start - (1 << (start - crossing + 1).bit_length()) + 1
 
 
-@brief
+@borrowing
 def _keep_funded(units: Floats, cells: Cells, flags: Flags, funded: Cells) -> int:
     """Move the tests that get units to the front, list them in `funded`, and count them."""
     for i in range(units.size):

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.inference.checks import Floats, Integers
-from pipeline.inference.compiled import compiled
+from pipeline.inference.compiled import borrowing, compiled
 from pipeline.inference.spread import spread
 from pipeline.models.state import State
 from pipeline.models.two_group.bound import Tables, solve_program
@@ -104,7 +104,7 @@ class _Group:
         )
 
 
-@compiled
+@borrowing
 def _total(spending: NDArray[np.float32], cells: Integers) -> float:
     total = 0.0
     for cell in cells:

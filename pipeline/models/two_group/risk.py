@@ -117,7 +117,8 @@ def log_gain(test: Test, u: float) -> tuple[float, float]:
 
     def density_trend(y: float, side: float) -> float:
         """d log f(y)/d noise for the narrow density, following the boundary as it moves."""
-        drift = 0.5 * ((y * sharp) ** 2 - ((y - gap) * blunt) ** 2 - sharp + blunt)
+        steep, gentle = y * sharp, (y - gap) * blunt
+        drift = 0.5 * (steep * steep - gentle * gentle - sharp + blunt)
         return 0.5 * sharp * (y * y * sharp - 1) - y * sharp * side * drift / steepness
 
     trend, density = density_trend(high, 1.0), 1.0

@@ -78,7 +78,7 @@ def _blank(rows: int) -> Layer:
     return np.frombuffer(mmap.mmap(-1, 4 * rows * _COLUMNS, access=mmap.ACCESS_COPY), np.float32)
 
 
-@compiled
+@borrowing
 def _locate(
     facts: Floats,
     rows: int,
@@ -112,7 +112,7 @@ def _row(spent: float, variance: float, cap: float, rows: int) -> int:
     return int(spent) if int(spent) == spent else rows  # A user's units can be fractions.
 
 
-@compiled
+@borrowing
 def _look_up(
     facts: Floats, reaches: Layer, layer: Layer, price: float, cells: Cells, units: Floats
 ) -> float:
