@@ -6,7 +6,7 @@ import os
 import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,6 +14,7 @@ import pipeline
 from pipeline import fields
 from pipeline.campaign.printing import frame_table
 from pipeline.errors import InputError
+from pipeline.inference.aside import stand_by
 from pipeline.terminal import as_process, exit_status, prepare, say
 
 if TYPE_CHECKING:
@@ -63,7 +64,15 @@ def _size(arguments: argparse.Namespace) -> None:
         say(f"A replay gives no item more than the pilot's {frame.attrs['replay_cap']} replicates.")
 
 
+def _anticipate(plan: Path) -> None:
+    """A glance before pandas loads: the two groups' code can be compiled meanwhile."""
+    with suppress(OSError, ValueError):
+        if plan.is_file() and re.search(rb"\bprior\W*:", plan.read_bytes()):
+            stand_by()
+
+
 def _next(arguments: argparse.Namespace) -> None:
+    _anticipate(Path(arguments.plan))
     plan = pipeline.Plan.read(arguments.plan)
     frame = pipeline.next_stage(plan, *arguments.readings)
     _print_csv(frame)

@@ -3,6 +3,8 @@
 import math
 import warnings
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -10,12 +12,10 @@ from pipeline.errors import InputWarning
 from pipeline.inference.aside import compile_aside
 from pipeline.inference.streams import SAMPLING, generator
 from pipeline.models.recording import Recording
-from pipeline.models.state import State
-from pipeline.models.two_group.belief import Belief
-from pipeline.models.two_group.lagrangian import bracket
 from pipeline.models.two_group.lookup import has_table
 from pipeline.models.two_group.model import TwoGroups
-from pipeline.models.two_group.program import TabulatedProgram, rehearse_late_kernels
+from pipeline.models.two_group.program import TabulatedProgram
+from pipeline.models.two_group.warm_up import warm_up
 from pipeline.policies.interface import Policy
 from pipeline.policies.olfc import Olfc, OpenLoopFeedback
 from pipeline.policies.uniform import Uniform
@@ -45,9 +45,9 @@ def best_policy(
     problem: TwoGroups, budget: float, stages: int, pilot: Recording | None = None
 ) -> tuple[str, Policy]:
     needs_program = not problem.obstacle(stages)
-    late_kernels = rehearse_late_kernels if needs_program else _rehearse_exact_solver
-    compile_aside(late_kernels.__name__, late_kernels)
-    if pilot is not None and (world := _resampled(problem, budget, pilot)):
+    world = None if pilot is None else _resampled(problem, budget, pilot)
+    _give_head_start(problem, world, needs_program)
+    if world is not None:
         name, policy, _ = _winner(world, budget, stages)
         if name != "optimal":
             return name, policy
@@ -58,11 +58,11 @@ def best_policy(
     return "olfc", _calibrated(Simulated(problem), budget, stages)
 
 
-def _rehearse_exact_solver() -> None:
-    """The two kernels of OLFC's calibration that take longest to compile."""
-    problem = TwoGroups(Belief(0.1, 0, 1, 0, 0.1), 1)
-    bracket(np.ones((1, 5)), 1.0, np.zeros((2, 1)), False, 0.0, 1.0)
-    problem.foreseen_loss(State.start(problem, 1.0, 1), np.ones(1))
+def _give_head_start(problem: TwoGroups, replayed: World | None, with_program: bool) -> None:
+    calibrates = replayed is not None or not with_program
+    tabulated = has_table(cast(TwoGroups, replayed.problem) if replayed else problem)
+    needs = calibrates and tabulated, calibrates and not tabulated, with_program
+    compile_aside(f"next {needs}", partial(warm_up, *needs))
 
 
 def rehearse(

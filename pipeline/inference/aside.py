@@ -10,7 +10,9 @@ import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
+from typing import IO
 
 import platformdirs
 
@@ -22,6 +24,7 @@ CACHE = Path(
     socket.gethostname(),
 )
 _ONE_CORE = {"OPENBLAS_NUM_THREADS": "1"}  # Its idle threads would spin.
+_standing_by: list[IO[bytes]] = []
 
 
 def compile_aside(topic: str, rehearsal: Callable[[], object]) -> None:
@@ -29,29 +32,48 @@ def compile_aside(topic: str, rehearsal: Callable[[], object]) -> None:
 
     That only fills the cache. What is not there when it is needed is compiled as usual.
     """
-    is_worker = threading.current_thread() is not threading.main_thread()  # No core is idle then.
-    if is_worker or cores() < 2:
+    if not _has_idle_core():
         return
-    folder = CACHE / source_digest("inference", "models", "policies", "simulation")
+    with suppress(OSError):
+        _marks().mkdir(parents=True, exist_ok=True)
+        (_marks() / hashlib.sha256(topic.encode()).hexdigest()[:12]).touch(exist_ok=False)
+        (_standing_by.pop() if _standing_by else _start_helper()).write(pickle.dumps(rehearsal))
+
+
+def stand_by() -> None:
+    """If this release has compiled nothing here, let a helper load before its work is known."""
+    with suppress(OSError):
+        if _has_idle_core() and not _standing_by and not _marks().exists():
+            _standing_by.append(_start_helper())
+
+
+def _has_idle_core() -> bool:
+    """Any other thread than the main one is taken for a worker's."""
+    return threading.current_thread() is threading.main_thread() and cores() > 1
+
+
+def _marks() -> Path:
+    return CACHE / source_digest("inference", "models", "policies", "simulation")
+
+
+def _start_helper() -> IO[bytes]:
     script = (
         f"import gc, sys; gc.disable(); sys.path.insert(0, {str(Path(__file__).parents[2])!r}); "
         f"from {__name__} import _rehearse; _rehearse()"
     )
-    with suppress(OSError):
-        folder.mkdir(parents=True, exist_ok=True)
-        (folder / hashlib.sha256(topic.encode()).hexdigest()[:12]).touch(exist_ok=False)
-        words, quiet = [sys.executable, "-P", "-c", script], subprocess.DEVNULL
-        helper = subprocess.Popen(
-            words, 0, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, env=os.environ | _ONE_CORE
-        )
-        atexit.register(helper.communicate)
-        atexit.register(helper.kill)
-        assert helper.stdin is not None
-        helper.stdin.write(pickle.dumps(rehearsal))
+    words, quiet = [sys.executable, "-P", "-c", script], subprocess.DEVNULL
+    helper = subprocess.Popen(
+        words, 0, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, env=os.environ | _ONE_CORE
+    )
+    atexit.register(helper.communicate)
+    atexit.register(helper.kill)
+    assert helper.stdin is not None
+    return helper.stdin
 
 
 def _rehearse() -> None:
     """The helper's whole life, which ends with its parent's at the latest."""
+    import_module("pipeline.inference.compiler").load_numba()
     rehearsal = pickle.load(sys.stdin.buffer)
 
     def end_with_parent() -> None:

@@ -12,6 +12,7 @@ from functools import cache
 from types import CodeType
 from typing import Any
 
+import llvmlite.binding as llvm
 import numba
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
@@ -85,8 +86,18 @@ class _Library(JITCodeLibrary):  # type: ignore[misc]
         self._is_delicate |= any(map(_is_delicate, module.functions))
 
     def _optimize_final_module(self) -> None:
-        if self._is_delicate or self._is_entry_point():
+        if self._is_entry_point():
+            with _shadowing(self._codegen, _pass_builder=self._without_unrolling):
+                super()._optimize_final_module()
+        elif self._is_delicate:
             super()._optimize_final_module()
+
+    def _without_unrolling(self, opt: int = 3, loop_vectorize: bool = True, **_: bool) -> Any:
+        """Copies of a loop's body take a third of LLVM's time, and make no kernel here faster."""
+        tuning = llvm.create_pipeline_tuning_options(speed_level=opt)
+        tuning.loop_vectorization, tuning.slp_vectorization = loop_vectorize, False
+        tuning.loop_unrolling = tuning.loop_interleaving = False
+        return llvm.create_pass_builder(self._codegen._tm, tuning)
 
     def _finalize_final_module(self) -> None:
         if self._is_entry_point():
@@ -109,7 +120,7 @@ def _is_delicate(function: Any) -> bool:
 def _economising(dispatcher: Any) -> Iterator[None]:
     """Change how numba works, while its lock keeps everybody else's functions out."""
     target, typing = dispatcher.targetctx, dispatcher.typingctx
-    _load_numba(target)  # First, because numba's own runtime does need its machine code.
+    load_numba()  # First, because numba's own runtime does need its machine code.
     codegen = target.codegen()
     set_environment, resolve = codegen.set_env, typing.resolve_function_type
 
@@ -136,13 +147,13 @@ def _economising(dispatcher: Any) -> Iterator[None]:
 
 
 @cache
-def _load_numba(target: Any) -> None:
-    """It would import SciPy's linear algebra just to learn that it is installed."""
+def load_numba() -> None:
+    """All that it can compile. Unaided, it would import SciPy's BLAS just to see it is there."""
     from numba.np import linalg
 
     with _shadowing(linalg, ensure_blas=lambda: None):
         from numba.np import arraymath  # noqa: F401
-    target.refresh()
+    cpu_target.target_context.refresh()
 
 
 @contextmanager

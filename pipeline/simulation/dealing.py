@@ -42,8 +42,9 @@ class RecordedDraw:
         recording, places = self._recording, (self._starts, self._lengths, state.spent, units)
         if recording.units is None or recording.squares is None:
             means, squares = found = np.empty((2, units.size))
-            order = np.arange(self._longest)
-            _deal(recording.values, self._pool, self._offsets, *places, order, found)
+            room = np.arange(2 * self._longest, dtype=np.uint64).reshape(2, -1)
+            given = recording.values, self._pool, self._offsets, *places, state.problem.uses_spread
+            _deal(*given, room, np.empty(self._longest), found)
         else:
             means, squares = _deal_groups(
                 recording.values, recording.units, recording.squares, self._seeds, *places
@@ -66,31 +67,33 @@ def _deal(
     counts: Integers,
     spent: Floats,
     units: Floats,
-    order: Integers,
+    with_squares: bool,
+    decks: NDArray[np.uint64],
+    hand: Floats,
     found: Floats,
 ) -> None:
-    """Fill `found` with the means and their squares. `order` is 0, 1, 2, … before and after."""
+    """Fill `found` with the means and their squares. `decks[0]` is 0, 1, 2, … before and after."""
+    deck, picks = decks[0], decks[1]
     for i in range(units.size):
         first, last = int(spent[i]), int(spent[i] + units[i])
         if last == first:
             found[0, i], found[1, i] = math.nan, 0.0
             continue
-        start, count, offset = starts[i], counts[i], offsets[i]
-        shuffled = last if last < count else count
-        for j in range(shuffled):
-            pick = j + int(pool[offset + j] * (count - j))
-            order[j], order[pick] = order[pick], order[j]
-        total = deviations = 0.0
-        for j in range(first, last):
-            total += values[start + order[j if j < count else j % count]]
+        count, replicates, uniforms = counts[i], values[starts[i] :], pool[offsets[i] :]
+        dealt, total, deviations = last if last < count else count, 0.0, 0.0
+        for j in range(dealt):
+            pick = picks[j] = np.uint64(j + int(uniforms[j] * (count - j)))
+            hand[j], deck[pick] = replicates[deck[pick]], deck[j]
+            total += hand[j] if j >= first else 0.0
+        for j in range(dealt):
+            deck[picks[j]] = picks[j]
+        for j in range(first if first > count else count, last):
+            total += hand[j % count]
         mean = total / (last - first)
-        for j in range(first, last):
-            deviation = values[start + order[j if j < count else j % count]] - mean
+        for j in range(first, last if with_squares else 0):
+            deviation = hand[j if j < count else j % count] - mean
             deviations += deviation * deviation
         found[0, i], found[1, i] = mean, deviations
-        for j in range(shuffled):  # A later place has changed only if its number is now here.
-            moved = order[j] if order[j] >= shuffled else j
-            order[moved], order[j] = moved, j
 
 
 @inlined

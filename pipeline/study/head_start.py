@@ -20,9 +20,9 @@ def give_head_start(study: Study) -> None:
 
 
 def _one_trial_each(study: Study) -> None:
-    """In reverse, so as to meet the workers halfway."""
+    """Those that are tuned go first, as they will on the workers."""
     from pipeline.study.setup import set_up
 
     setup = set_up(study)
-    for arm in reversed(setup.arms):
+    for arm in sorted(setup.arms, key=lambda arm: not hasattr(arm.policy, "prepare")):
         setup.trial_here(setup.places[0], arm, 0)

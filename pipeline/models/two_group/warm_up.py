@@ -1,0 +1,26 @@
+"""Tiny calls with the types of real ones, by which another process compiles for this one.
+
+Each has the kernels that the caller would wait for longest, and leaves the others to it.
+"""
+
+import math
+
+import numpy as np
+
+from pipeline.models.two_group.lagrangian import bracket
+from pipeline.models.two_group.program import rehearse_late_kernels
+from pipeline.models.two_group.risk import foreseen_loss, risks_after
+from pipeline.models.two_group.table import Table
+
+
+def warm_up(table: bool, solver: bool, program: bool) -> None:
+    if table:
+        Table((0.0, 1.0, 0.0, 1.0, 0.0, math.inf), False).probe(np.zeros(1, np.uint32), 0)
+    if solver:
+        tests, one, frozen = np.ones((1, 5)), np.ones(1), np.ones(1)
+        frozen.flags.writeable = False  # As a state's arrays are.
+        bracket(tests, 1.0, np.zeros((2, 1)), False, 0.0, 1.0)
+        risks_after(tests, one)
+        foreseen_loss(np.ones((5, 1)), frozen, frozen, frozen, one, 1.0, 1.0)
+    if program:
+        rehearse_late_kernels()
