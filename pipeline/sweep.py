@@ -4,7 +4,9 @@ import argparse
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import yaml
@@ -83,12 +85,16 @@ def _suffixed(store: Any, suffix: str) -> str:
     return f"{str(store).rstrip('/').removesuffix('.zarr')}{suffix}.zarr"
 
 
-def _run_all(studies: Sequence[Study], client: "Client | None" = None) -> list["Tally"]:
+def _run_all(
+    studies: Sequence[Study],
+    client: "Client | None" = None,
+    meanwhile: Callable[[], None] | None = None,
+) -> list["Tally"]:
     """A study's variations share one cluster."""
     from pipeline.study.runner import run_study
 
     if client or not studies[1:]:
-        return [run_study(study, client) for study in studies]
+        return [run_study(study, client, meanwhile) for study in studies]
 
     from pipeline.runtime.cluster import connect
     from pipeline.runtime.signals import deferred_signals
@@ -100,7 +106,7 @@ def _run_all(studies: Sequence[Study], client: "Client | None" = None) -> list["
     with deferred_signals() as check_signals, connect(studies[0].cluster) as shared:
         for study in studies:
             check_signals()
-            tallies.append(run_study(study, shared))
+            tallies.append(run_study(study, shared, meanwhile))
     return tallies
 
 
@@ -151,7 +157,6 @@ def _part(config: Any, package: str | None) -> Any:
 
 
 def _run_and_report(studies: Sequence[Study]) -> None:
-    from pipeline.results.presentation import present
     from pipeline.study.runner import raise_failures, rerun_trial
 
     study = studies[0]
@@ -159,10 +164,15 @@ def _run_and_report(studies: Sequence[Study]) -> None:
         for name, value in rerun_trial(study, study.rerun).items():
             print(f"{name}: {value}")
         return
-    tallies = _run_all(studies)
-    present([each.store for each in studies], study.figures)
+    tallies = _run_all(studies, meanwhile=lambda: _presentation().warm_up(study.figures))
+    _presentation().present([each.store for each in studies], study.figures)
     for each, tally in zip(studies, tallies, strict=True):
         raise_failures(each, tally)
+
+
+def _presentation() -> ModuleType:
+    """It takes a second to import, which is best spent while the workers compile."""
+    return import_module("pipeline.results.presentation")
 
 
 def _key_lines(file: Path, prefix: str = "") -> str:

@@ -6,6 +6,10 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
+from pipeline.inference.aside import cores
+
+_MOST_THREADS = 4  # More would only queue for the GIL.
+
 
 @dataclass(eq=False)
 class Task:
@@ -76,8 +80,9 @@ def as_task(value: Any) -> Task:
     return value if isinstance(value, Task) else Task(same, (value,))
 
 
-def evaluate(task: Task, threads: int = 1) -> Any:
-    """Run a task and all that it needs, each once, in this process. One thread is the caller's."""
+def evaluate(task: Task, side_by_side: bool = False) -> Any:
+    """Run a task and all that it needs, each once, in this thread or `side_by_side` in several."""
+    threads = min(cores(), _MOST_THREADS) if side_by_side else 1
     values: dict[Task, Callable[[], Any]] = {}
     pool = ThreadPoolExecutor(threads)
 

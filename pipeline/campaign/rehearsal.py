@@ -22,6 +22,7 @@ from pipeline.policies.uniform import Uniform
 from pipeline.simulation.preparation import prepare_here
 from pipeline.simulation.replay import Resampled
 from pipeline.simulation.worlds import Simulated, World
+from pipeline.tasks import Task, as_task, evaluate, listed
 
 # Fixed seeds, so that the same files always give the same answer.
 _TUNING_SEED, _JUDGING_SEED = 0, 1
@@ -93,16 +94,18 @@ def _winner(
     world: World, budget: float, stages: int, only_uniform: bool = False
 ) -> tuple[str, Policy, float]:
     """The policy of least loss, after its name and before that loss."""
-    problem = world.problem
-    rivals: dict[str, Policy] = {"na": Uniform()}
+    problem, rivals = world.problem, {"na": as_task(Uniform())}
     if not only_uniform:
-        rivals["olfc"] = _calibrated(world, budget, stages)
-    losses = {name: expected_loss(world, rival, budget, stages) for name, rival in rivals.items()}
-    if not only_uniform and not problem.obstacle(stages):  # Last, as its code is compiled aside.
-        rivals["optimal"] = problem.program(problem.budget_for(budget / problem.n), stages)
-        losses["optimal"] = expected_loss(world, rivals["optimal"], budget, stages)
-    name = min(losses, key=lambda name: losses[name])
-    return name, rivals[name], losses[name]
+        rivals["olfc"] = as_task(_calibrated(world, budget, stages))
+    if not only_uniform and not problem.obstacle(stages):
+        rivals["optimal"] = Task(problem.program, (problem.budget_for(budget / problem.n), stages))
+
+    def judged(name: str, policy: Policy) -> tuple[str, Policy, float]:
+        return name, policy, expected_loss(world, policy, budget, stages)
+
+    contest = Task(listed, tuple(Task(judged, rival, ("judge",)) for rival in rivals.items()))
+    results: list[tuple[str, Policy, float]] = evaluate(contest, side_by_side=True)
+    return min(results, key=lambda result: result[2])
 
 
 def expected_loss(world: World, policy: Policy, budget: float, stages: int) -> float:

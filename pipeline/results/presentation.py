@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 from pathlib import Path
 
 import xarray as xr
@@ -12,6 +13,13 @@ from pipeline.results.location import Location
 from pipeline.results.reader import load
 
 _SHORT_TABLE = 15
+
+
+def warm_up(names: Sequence[str]) -> None:
+    """Import what `present` will need, as xarray and matplotlib would on their first use."""
+    drawing = "pipeline.results.figures", "matplotlib.backends.backend_pdf"
+    for module in ("dask.array", *(drawing if names else ())):
+        import_module(module)
 
 
 def present(stores: Sequence[str], names: Sequence[str]) -> None:

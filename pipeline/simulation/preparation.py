@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from pipeline.errors import InputError
-from pipeline.inference.aside import cores
 from pipeline.inference.checks import Floats
 from pipeline.models.interface import Model
 from pipeline.policies.interface import Policy, PolicyError
@@ -17,8 +16,6 @@ from pipeline.tasks import Task, as_task, evaluate
 Folds = tuple[Fold, ...]
 # From a variable's name and T (None if it has no such axis) to its values, NaN where absent.
 Lookup = Callable[[str, int | None], Floats | None]
-
-_MOST_THREADS = 4  # More would only queue for the GIL.
 
 
 @dataclass
@@ -70,7 +67,7 @@ def prepare_here(policy: Any, world: World, per_test: float, stages: int, root_s
     """Prepare a built-in policy on this process's threads, with no store."""
     folds = (Fold(world, world),)
     task = Preparation(folds, folds, per_test, root_seed).policy("", policy, stages, 0)
-    prepared: Policy = evaluate(task, min(cores(), _MOST_THREADS))
+    prepared: Policy = evaluate(task, side_by_side=True)
     return prepared
 
 

@@ -26,8 +26,13 @@ _CELLS_LISTED = 12
 _MUCH_UNSPENT = 0.1
 
 
-def run_study(study: Study, client: "Client | None" = None) -> Tally:
-    """Bring the study's store up to date. Failed trials are in the tally, not raised."""
+def run_study(
+    study: Study, client: "Client | None" = None, meanwhile: Callable[[], None] | None = None
+) -> Tally:
+    """Bring the study's store up to date. Failed trials are in the tally, not raised.
+
+    `meanwhile` is called when the cluster has its first tasks, if there are any.
+    """
     setup, location, tally = set_up(study), Location(study.store), Tally()
     opening = open_writer(location, overwrite=study.overwrite is True)
     with deferred_signals() as check_signals, opening as writer:
@@ -42,7 +47,7 @@ def run_study(study: Study, client: "Client | None" = None) -> Tally:
         if unfinished:
             if untouched:
                 compatibility.begin(study, setup, writer)
-            _compute(study, unfinished, writer, tally, client, check_signals)
+            _compute(study, unfinished, writer, tally, client, check_signals, meanwhile)
         else:
             say(f"Nothing is missing from {location}")
             if not untouched:
@@ -59,6 +64,7 @@ def _compute(
     tally: Tally,
     client: "Client | None",
     check_signals: Callable[[], None],
+    meanwhile: Callable[[], None] | None,
 ) -> None:
     from pipeline.runtime.cluster import connect  # Dask is slow to import, and not always needed.
     from pipeline.runtime.dispatch import Dispatcher
@@ -82,7 +88,7 @@ def _compute(
                 tally.pace.undone = total - tally.trials
 
             began = time.monotonic()
-            dispatcher.run(heartbeat)
+            dispatcher.run(heartbeat, meanwhile)
             facts = {
                 "threads": dispatcher.workforce.threads,
                 "cluster_seconds": round(time.monotonic() - began, 2),

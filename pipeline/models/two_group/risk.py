@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from pipeline.inference.checks import Floats, common_shape, finite, positive
 from pipeline.inference.compiled import borrowing, compiled
-from pipeline.inference.losses import expected_losses
+from pipeline.inference.losses import expected_losses, total_of
 from pipeline.models.two_group.belief import Belief
 
 # (log weight of the narrow hypothesis, log weight of the wide one, gap, narrow variance, excess)
@@ -170,7 +170,7 @@ def foreseen_loss(
         losses[i] = risk_after(
             standard_form(log_odds[i], gap, var0 * keep0, var1 * keep1, log_cost), units[i]
         )
-    return float(losses.sum())
+    return total_of(losses)
 
 
 def standardised(
