@@ -12,6 +12,11 @@ def whole_part(amount: float) -> float:
     return float(math.floor(amount + 1e-9 * min(max(amount, 1), 1e6)))
 
 
+def any_units(units: Floats) -> bool:
+    """Mostly the first test settles it, which saves a pass over all of them."""
+    return bool(units[0] > 0 or units[units.argmax()] > 0)
+
+
 def spread(total: float, weights: Floats, room: Floats | None, whole: bool) -> Floats:
     """Share `total` in proportion to `weights`. What exceeds a test's `room` goes to the others.
 

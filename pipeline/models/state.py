@@ -147,7 +147,7 @@ class State:
 
 
 def _read_only(array: Floats) -> Floats:
-    array.flags.writeable = False
+    array.setflags(False)
     return array
 
 

@@ -18,4 +18,6 @@ class Uniform:
 
 
 def equal_shares(state: State, total: float) -> Floats:
+    if state.room is None and not state.problem.whole_units:
+        return np.full(state.n, total / state.n)
     return spread(total, np.ones(state.n), state.room, state.problem.whole_units)
