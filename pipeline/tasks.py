@@ -1,12 +1,11 @@
 """Calls that depend on other calls. Making one runs nothing; the runtime or `evaluate` does."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
-
-from pipeline.inference.aside import cores
 
 _MOST_THREADS = 4  # More would only queue for the GIL.
 
@@ -78,6 +77,10 @@ def listed(*values: Any) -> list[Any]:
 
 def as_task(value: Any) -> Task:
     return value if isinstance(value, Task) else Task(same, (value,))
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def evaluate(task: Task, side_by_side: bool = False) -> Any:

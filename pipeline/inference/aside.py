@@ -17,6 +17,7 @@ from typing import IO
 import platformdirs
 
 from pipeline.fingerprint import source_digest
+from pipeline.tasks import cores
 
 # A folder a host, because numba's cache races on network file systems.
 CACHE = Path(
@@ -83,7 +84,3 @@ def _rehearse() -> None:
     threading.Thread(target=end_with_parent, daemon=True).start()
     rehearsal()
     os._exit(0)
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

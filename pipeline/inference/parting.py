@@ -33,4 +33,8 @@ def flagged(flags: Flags, places: NDArray[np.uint32]) -> int:
     return pack(places, flags, True, places)
 
 
-_pack_blocks = primitive("pack_blocks", lambda source, flags, wanted, target: (0, 0))
+def _no_blocks(*arguments: object) -> tuple[int, int]:
+    return 0, 0
+
+
+_pack_blocks = primitive("pack_blocks", _no_blocks)

@@ -147,7 +147,7 @@ class State:
 
 
 def _read_only(array: Floats) -> Floats:
-    array.setflags(False)
+    array.setflags(write=False)
     return array
 
 

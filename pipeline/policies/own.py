@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -15,7 +14,7 @@ from pipeline.models.state import State
 from pipeline.policies.interface import Policy, PolicyError, Site, describe
 from pipeline.tasks import Task, same
 from pipeline.terminal import prepare as prepare_terminal
-from pipeline.usercode.copies import Copies
+from pipeline.usercode.copies import copies_of
 from pipeline.usercode.randomness import seeded
 from pipeline.usercode.shipping import Parcel, pack
 
@@ -30,13 +29,10 @@ class Packed:
     def isolated(self, key: Key) -> Iterator[Policy]:
         prepare_terminal()  # A print must not fail a trial once the terminal has gone.
         with seeded(key):
-            copy = self._copies.take()
+            copies = copies_of(self.parcel)
+            copy = copies.take()
             yield copy.value
-        self._copies.give_back(copy)
-
-    @cached_property
-    def _copies(self) -> Copies:
-        return Copies(self.parcel)
+        copies.give_back(copy)
 
     def unpacked(self) -> Any:
         return self.parcel.open(shared=True)

@@ -183,7 +183,7 @@ def _score(
         if_null, if_alternative = expected_losses(log_odds, miss_cost)
         original[j] = if_alternative if called else if_null
         bayesian[j] = min(if_null, if_alternative)
-        is_alternative, is_found = np.int64(tests[j]) & 1, int(log_odds > threshold)
+        is_alternative, is_found = int(np.int64(tests[j]) & 1), int(log_odds > threshold)
         alternatives += is_alternative
         found += is_found
         hits += is_found & is_alternative

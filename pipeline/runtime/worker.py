@@ -23,7 +23,8 @@ from pipeline.tasks import Call
 
 # A thread that waits for the GIL wakes every switch interval, and hundreds then do little else.
 _SWITCH_SECONDS_A_TASK = 1e-4
-_OBJECTS_A_COLLECTION = 20_000  # Python's 700 suit one thread, whose objects are soon gone.
+# A search for garbage is slow while each of many tasks holds objects that will soon go unaided.
+_OBJECTS_A_COLLECTION, _OBJECTS_A_TASK = 20_000, 700
 
 
 class WrongCodeError(RuntimeError):
@@ -78,6 +79,8 @@ class _Process:
             self._running += 1
             if self._running * _SWITCH_SECONDS_A_TASK > sys.getswitchinterval():
                 sys.setswitchinterval(2 * sys.getswitchinterval())
+            objects = max(_OBJECTS_A_COLLECTION, self._running * _OBJECTS_A_TASK)
+            gc.set_threshold(max(gc.get_threshold()[0], objects))
         try:
             numba.set_num_threads(1)  # Also loads OpenMP, which must be there to be limited.
             with self._one_thread:
@@ -95,7 +98,6 @@ def _set_up() -> None:
     time_compiling()
     gc.freeze()  # Else each collection of the tasks' litter walks every library too.
     atexit.register(gc.freeze)  # Nor is the compiler's worth collecting at the end.
-    gc.set_threshold(max(gc.get_threshold()[0], _OBJECTS_A_COLLECTION))
 
 
 _process = _Process()

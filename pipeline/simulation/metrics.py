@@ -11,6 +11,7 @@ from pipeline.models.interface import Draw
 from pipeline.models.state import State
 from pipeline.policies.interface import PolicyError, describe
 from pipeline.terminal import prepare as prepare_terminal
+from pipeline.usercode.copies import copies_of
 from pipeline.usercode.randomness import seeded
 from pipeline.usercode.shipping import Parcel
 
@@ -26,7 +27,10 @@ class Metric:
         prepare_terminal()
         try:
             with seeded((*draw.key, zlib.crc32(self.name.encode()))):
-                returned = self.parcel.open()(draw.truth.copy(), decisions.copy(), state)
+                copies = copies_of(self.parcel)
+                copy = copies.take()
+                returned = copy.value(draw.truth.copy(), decisions.copy(), state)
+            copies.give_back(copy)
         except (Exception, SystemExit) as error:
             raise PolicyError(f"in the metric {self.name}, {describe(error)}") from error
         try:

@@ -6,6 +6,7 @@ Opening a parcel builds its classes anew, which takes longer than all the rest o
 import gc
 import operator
 import types
+from functools import lru_cache
 from itertools import chain
 from typing import Any
 
@@ -51,9 +52,6 @@ class Copies:
         self._parcel, self._spare = parcel, list[Copy]()
         self._twin = parcel.open() if len(parcel.payload) < _LARGEST_PAYLOAD else None
 
-    def __reduce__(self) -> tuple[type, tuple[Parcel]]:
-        return Copies, (self._parcel,)
-
     def take(self) -> Copy:
         try:
             return self._spare.pop()
@@ -65,6 +63,14 @@ class Copies:
             self._spare.append(copy)
         else:
             self._twin = None  # The next will fare the same, so it is not worth watching.
+
+
+def copies_of(parcel: Parcel) -> Copies:
+    """Tasks share them, unless the parcel is too large to be worth keeping."""
+    return (_shared if len(parcel.payload) < _LARGEST_PAYLOAD else Copies)(parcel)
+
+
+_shared = lru_cache(maxsize=8)(Copies)
 
 
 def _own_parts(value: Any, twin: Any) -> list[Any] | None:

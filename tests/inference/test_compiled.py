@@ -9,12 +9,11 @@ import numba
 import numpy as np
 import pytest
 
-from pipeline import Belief
 from pipeline.inference import aside, code_cache
-from pipeline.inference.compiled import borrowing, compiled
-from pipeline.models.state import State, _pooled
-from pipeline.models.two_group import grid, induction, program
-from pipeline.models.two_group.model import TwoGroups
+from pipeline.inference.compiled import borrowing, compiled, interpreted
+from pipeline.models.state import _pooled
+from pipeline.models.two_group import grid
+from pipeline.models.two_group.lagrangian import bracket
 from tests.support import wait_until
 
 DAY = 86_400
@@ -27,6 +26,10 @@ def largest(values):
 
 def doubled(x):
     return 2 * x
+
+
+def reciprocal(x):
+    return 1 / x
 
 
 def padded(values):
@@ -125,14 +128,60 @@ pickle.dump((result, "numba" in sys.modules), sys.stdout.buffer)
     assert np.array(result).tobytes() == np.array(_pooled(*arguments)).tobytes()
 
 
-def test_the_rehearsal_compiles_what_a_program_uses():
-    problem = TwoGroups(Belief(0.1, 0, 1, 0, 0.1), 5)
-    problem.program(20.0, 2).allocate(State.start(problem, 20.0, 2))
-    kernels = induction.move_on, induction.stop_or_finish, grid.locate, grid._frame_rows
-    kernels += program._total, program._mixed
-    used = [set(kernel._entry.signatures) for kernel in kernels]
-    program.rehearse_late_kernels()
-    assert [set(kernel._entry.signatures) for kernel in kernels] == used
+def test_the_warm_up_compiles_with_the_types_of_real_calls():
+    script = """
+import gc
+from pipeline import Belief, State
+from pipeline.inference.compiled import _Kernel
+from pipeline.models.two_group.model import TwoGroups
+from pipeline.models.two_group.warm_up import warm_up
+from pipeline.policies.olfc import OpenLoopFeedback
+from pipeline.simulation.worlds import Simulated
+
+def signatures():
+    kernels = [each for each in gc.get_objects() if isinstance(each, _Kernel)]
+    return {(k.__name__, s) for k in kernels if "_entry" in vars(k) for s in k._entry.signatures}
+
+for n in (5, 1000):
+    problem = TwoGroups(Belief(0.1, 0, 1, 0, 0.1), n)
+    for policy in (problem.program(4.0 * n, 2), OpenLoopFeedback((0.5, 1.0))):
+        Simulated(problem).mean_loss(policy, 4.0, 2, 0, 1)
+used = signatures()
+warm_up(True, True, True)
+assert signatures() == used, signatures() - used
+"""
+    child = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert child.returncode == 0, child.stderr
+
+
+def test_an_interpreted_call_gives_the_compiled_bits():
+    rng = np.random.default_rng(0)
+    for _ in range(300):
+        gap, narrow, wide = 10 ** rng.uniform(-3, 2, 3) * (rng.random(3) < 0.8)
+        costs = rng.normal(0, 2, 2).tolist()
+        prior = grid.Prior(rng.normal(0, 8), gap, narrow, narrow + wide, *costs, 0.0, 1.0)
+        root, each = grid.test_at(prior, 0.0, 0.0), 10 ** rng.uniform(-3, 4)
+        assert interpreted(grid.test_at, prior, 0.0, 0.0) == root
+        assert interpreted(grid.regret, root, each) == grid.regret(root, each)
+        problem = np.array([root]), each, np.array([[0.0], [1000 * each]]), False, -3.0, 1.0
+        np.testing.assert_equal(interpreted(bracket, *problem), bracket(*problem))
+
+
+def test_a_call_is_compiled_only_where_python_refuses_it(cache):
+    kernel = compiled(reciprocal)
+    assert interpreted(kernel, 4.0) == 0.25
+    assert "_entry" not in vars(kernel)
+    assert interpreted(kernel, 0.0) == np.inf
+
+
+def test_a_helper_that_stands_by_takes_the_first_topic(cache, monkeypatch, tmp_path):
+    monkeypatch.setattr(aside, "cores", lambda: 2)
+    aside.stand_by()
+    monkeypatch.setattr(aside, "_start_helper", None)
+    aside.compile_aside("one", (tmp_path / "done").touch)
+    wait_until((tmp_path / "done").exists, 60)
+    aside.stand_by()
+    assert not aside._standing_by
 
 
 def test_a_topic_is_rehearsed_once_in_another_process(cache, monkeypatch, tmp_path):

@@ -48,6 +48,25 @@ def test_single_replicates_report_their_spread():
     assert (whole.freedom == 3).all()
 
 
+def test_replicates_are_dealt_as_a_whole_shuffle_would_deal_them():
+    rng = np.random.default_rng(0)
+    lengths = rng.integers(1, 12, 200)
+    recording = Recording(rng.normal(size=lengths.sum()), lengths, lengths > 5)
+    draw = RecordedDraw(recording, np.arange(200), (0,), generator((0,)))
+    model = Threshold(Question.checked({"kind": "continuous", "above": 0}), 200, None)
+    spent, units = rng.integers(0, 9, (2, 200)).astype(float)
+    found = draw.read(State.start(model, 0, 2).after(spent, spent), units)
+    for i in np.flatnonzero(units):
+        deck = list(recording.values[recording.starts[i] :][: lengths[i]])
+        for j in range(len(deck)):
+            pick = j + int(draw._pool[draw._offsets[i] + j] * (len(deck) - j))
+            deck[j], deck[pick] = deck[pick], deck[j]
+        hand = np.resize(deck, int(spent[i] + units[i]))[int(spent[i]) :]
+        assert found.readings[i] == pytest.approx(hand.mean())
+        assert found.squares[i] == pytest.approx(hand.var() * hand.size)
+    assert np.isnan(found.readings[units == 0]).all()
+
+
 def test_a_replay_of_tallies_needs_no_labels_and_takes_the_table_keys(client, store, tmp_path):
     right = np.random.default_rng(0).integers(0, 1001, 200)
     rows = pd.DataFrame({"id": np.arange(200) % 100, "run": np.arange(200) // 100, "right": right})

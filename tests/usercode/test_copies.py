@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
-from pipeline.usercode.copies import Copies
+from pipeline.usercode.copies import Copies, copies_of
 from pipeline.usercode.shipping import pack
 
 SEEN, CALLS = [], 0
@@ -126,10 +126,9 @@ def test_no_memory_reaches_the_next_use(memory):
     assert use(MEMORIES[memory])[1] == [first] * 4
 
 
-def test_a_copy_is_with_one_holder_at_a_time_and_does_not_travel():
-    copies = Copies(pack("it", Forgetful()))
-    size = len(pickle.dumps(copies))
-    first, second = copies.take(), copies.take()
+def test_a_copy_is_with_one_holder_at_a_time_and_serves_later_tasks():
+    parcel = pack("it", Forgetful())
+    first, second = copies_of(parcel).take(), copies_of(parcel).take()
     assert first.value is not second.value
-    copies.give_back(first)
-    assert len(pickle.dumps(copies)) == size
+    copies_of(parcel).give_back(first)
+    assert copies_of(pickle.loads(pickle.dumps(parcel))).take() is first

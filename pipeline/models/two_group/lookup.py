@@ -12,7 +12,7 @@ from pipeline.inference.compiled import borrowing
 from pipeline.inference.parting import flagged, pack
 from pipeline.inference.spread import whole_part
 from pipeline.models.two_group.lagrangian import blend
-from pipeline.models.two_group.table import Cells, Setting, Table
+from pipeline.models.two_group.table import Cells, Probe, Setting, Table
 
 if TYPE_CHECKING:
     from pipeline.models.two_group.model import TwoGroups
@@ -70,14 +70,8 @@ class _Solver:
             return None
         # The cheaper the price, the more the one split test weighs, unless tests are many.
         cheapest = table.cheapest + (_SPLIT_MARGIN if cells.size < 4 * _FEWEST_TESTS else 0)
-        sample = cells[:: max(cells.size // _SAMPLE, 1)].copy()
-        share, name = budget * sample.size / cells.size, f"{budget:.6g}"
-
-        def sample_overspends(price: int) -> bool:
-            return table.probe(sample, price).total > share
-
-        hint = self._hints.get(name)
-        estimate = _crossing(sample_overspends, cheapest, table.dearest, hint)
+        hint = self._hints.get(name := f"{budget:.6g}")
+        estimate = self._sample_price(cells, budget, cheapest, hint)
         price, step = max(estimate - 1 if hint is None else hint, cheapest), 1
         while (lavish := table.probe(cells, price)).total <= budget:
             if price == cheapest:
@@ -87,20 +81,38 @@ class _Solver:
         # No dearer price funds a test that this one does not.
         funded = np.empty(cells.size, np.uint32)
         count = _keep_funded(lavish.units, cells, np.empty(cells.size, bool), funded)
-        probes = {price: lavish._replace(units=lavish.units[:count])}
-
-        def overspends(price: float) -> bool:
-            probes[price] = table.probe(cells[:count], price)
-            return probes[price].total > budget
-
-        crossing = _crossing(overspends, price, table.dearest + 1, price)
+        lavish = lavish._replace(units=lavish.units[:count])
+        crossing, amounts = self._spend(cells[:count], lavish, budget)
         if len(self._hints) > _MOST_HINTS:
             self._hints = {}
         self._hints[name] = crossing - 1
-        if not cheapest <= _passing(estimate, crossing) <= table.dearest:
+        is_faint = table.gap * math.sqrt(amounts.max()) < _LEAST_SIGNAL
+        if is_faint or not cheapest <= _passing(estimate, crossing) <= table.dearest:
             return None
-        low: float = crossing - 1
-        high: float = crossing
+        units = np.zeros(cells.size)
+        units[funded[:count].astype(np.intp)] = amounts
+        return units
+
+    def _sample_price(self, cells: Cells, budget: float, cheapest: int, near: int | None) -> int:
+        """The least price at which a sample of the tests keeps within its share of the budget."""
+        table, sample = self.table, cells[:: max(cells.size // _SAMPLE, 1)].copy()
+        share = budget * sample.size / cells.size
+        return _crossing(
+            lambda price: table.probe(sample, price).total > share, cheapest, table.dearest, near
+        )
+
+    def _spend(self, cells: Cells, lavish: Probe, budget: float) -> tuple[int, Floats]:
+        """From a price that overspends: the least that does not, and the units that spend all."""
+        table, start, probes = self.table, int(lavish.price), {lavish.price: lavish}
+
+        def overspends(price: float) -> bool:
+            probes[price] = table.probe(cells, price)
+            return probes[price].total > budget
+
+        crossing = _crossing(overspends, start, table.dearest + 1, start)
+        if crossing > table.dearest:  # The caller gives way.
+            return crossing, lavish.units
+        low, high = crossing - 1.0, float(crossing)
         # Ties are broken blindly, so part the prices further if much hangs on them.
         while (
             high - low > _FINEST_STEP
@@ -108,12 +120,8 @@ class _Solver:
         ):
             middle = (low + high) / 2
             low, high = (middle, high) if overspends(middle) else (low, middle)
-        amounts = blend(probes[high].units, probes[low].units, np.zeros(count), budget, table.whole)
-        if table.gap * math.sqrt(amounts.max()) < _LEAST_SIGNAL:
-            return None
-        units = np.zeros(cells.size)
-        units[funded[:count].astype(np.intp)] = amounts
-        return units
+        ends = probes[high].units, probes[low].units
+        return crossing, blend(*ends, np.zeros(cells.size), budget, table.whole)
 
 
 _shared_solver = lru_cache(maxsize=3)(_Solver)
