@@ -38,16 +38,16 @@ class Task:
     def detached(self) -> tuple["Call", list["Task"]]:
         """The call in a form that can be sent, and the named tasks whose values it takes."""
         slots: dict[Task, _Slot] = {}
+        return self._call(slots), list(slots)
 
-        def call(task: Task) -> Call:
-            return Call(task.function, tuple(map(argument, task.arguments)))
-
+    def _call(self, slots: dict["Task", "_Slot"]) -> "Call":
+        # Not a closure in `detached`: its cycle would keep finished values on the workers.
         def argument(given: Any) -> Any:
             if not isinstance(given, Task):
                 return given
-            return slots.setdefault(given, _Slot(len(slots))) if given.name else call(given)
+            return slots.setdefault(given, _Slot(len(slots))) if given.name else given._call(slots)
 
-        return call(self), list(slots)
+        return Call(self.function, tuple(map(argument, self.arguments)))
 
 
 class _Slot(NamedTuple):

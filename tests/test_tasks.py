@@ -1,4 +1,6 @@
+import gc
 import threading
+import weakref
 
 import pytest
 
@@ -37,3 +39,15 @@ def test_tasks_meet_only_when_they_run_side_by_side():
 def test_an_error_reaches_the_caller(side_by_side):
     with pytest.raises(ZeroDivisionError):
         evaluate(Task(listed, (Task(divmod, (1, 0), ("bad",)),)), side_by_side)
+
+
+def test_a_detached_task_lets_go_of_its_dependencies_without_a_search_for_garbage():
+    needed = Task(listed, name=("needed",))
+    watch = weakref.ref(needed)
+    gc.disable()
+    try:
+        Task(listed, (needed.then(len),)).detached()
+        del needed
+        assert watch() is None
+    finally:
+        gc.enable()
