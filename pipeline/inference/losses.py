@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pipeline.inference.checks import Flags, Floats
-from pipeline.inference.compiled import borrowing, brief, inlined
+from pipeline.inference.compiled import borrowing, brief, inlined, overlap_passes
 
 _LOG_2 = math.log(2)
 _TAYLOR = tuple(1 / math.factorial(k) for k in range(10, -1, -1))
@@ -18,8 +18,8 @@ def _exp_of_negative(x: float) -> float:
     """exp(x) to 1e-12 for x <= 0, and 0 below −700. Unlike the C library's, it vectorises."""
     rounded = max(x, -700.0) * (1 / _LOG_2) + _ROUNDER
     rest = max(x, -700.0) - (rounded - _ROUNDER) * _LOG_2
-    series = 0.0
-    for coefficient in _TAYLOR:
+    series = _TAYLOR[0]
+    for coefficient in _TAYLOR[1:]:
         series = series * rest + coefficient
     power_of_two = np.int64(np.float64(rounded).view(np.int64) << 52).view(np.float64)
     return float(series * power_of_two) if x > -700 else 0.0
@@ -49,4 +49,5 @@ def posterior_loss(log_odds: Floats, decisions: Flags, miss_cost: float) -> floa
     for i in range(log_odds.size):
         if_null, if_alternative = expected_losses(log_odds[i], miss_cost)
         losses[i] = if_alternative if decisions[i] else if_null
+        overlap_passes()
     return total_of(losses)

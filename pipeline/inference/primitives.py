@@ -7,6 +7,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+_AT_ONCE = 16
+
 
 @intrinsic  # type: ignore[untyped-decorator]
 def borrowed(typing: Any, arrays: Any) -> Any:
@@ -27,47 +29,93 @@ def borrowed(typing: Any, arrays: Any) -> Any:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
+def overlap_passes(typing: Any) -> Any:
+    """See `compiled.overlap_passes`. It marks the next jump, which closes the loop."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        module = builder.module
+        hint = module.add_metadata(["llvm.loop.interleave.count", ir.IntType(32)(4)])
+        loop = ir.MDValue(module, [], str(len(module.metadata)))
+        loop.operands = loop, hint
+
+        def marked_branch(target: Any) -> Any:
+            del builder.branch
+            jump = builder.branch(target)
+            jump.set_metadata("llvm.loop", loop)
+            return jump
+
+        builder.branch = marked_branch
+        return context.get_dummy_value()
+
+    return types.none(), build
+
+
+@intrinsic  # type: ignore[untyped-decorator]
 def pack_blocks(typing: Any, source: Any, flags: Any, wanted: Any, target: Any) -> Any:
     """`parting.pack` on whole vectors: how many entries it got through, and how many it copied.
 
-    Without AVX-512 it gets through none, since LLVM's stand-in is slower than a plain loop.
+    Without AVX2 it gets through none, since LLVM's stand-in is slower than a plain loop.
     """
     if source.dtype != target.dtype or {source.layout, flags.layout, target.layout} != {"C"}:
         return None
-    bits = source.dtype.bitwidth
-    lanes = 512 // bits
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         sources, marks, targets = (
             context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 1, 3)
         )
-        size = marks.nitems.type
-        block, mask = ir.VectorType(ir.IntType(bits), lanes), ir.VectorType(ir.IntType(1), lanes)
+        features, size = context.codegen().magic_tuple()[2], marks.nitems.type
+        width, squeeze = (512, _compress) if "+avx512f" in features else (256, _permute)
+        lanes = width // source.dtype.bitwidth
+        block = ir.VectorType(ir.IntType(source.dtype.bitwidth), lanes)
         done, count = size(0), cgutils.alloca_once_value(builder, size(0))
 
         def vector_at(array: Any, place: Any, kind: Any) -> Any:
             return builder.bitcast(builder.gep(array.data, [place]), kind.as_pointer())
 
-        if "+avx512f" in context.codegen().magic_tuple()[2]:
-            compress = cgutils.get_or_insert_function(
-                builder.module,
-                ir.FunctionType(block, [block, mask, block]),
-                f"llvm.experimental.vector.compress.v{lanes}i{bits}",
-            )
-            whole, chars = ir.IntType(lanes), ir.VectorType(ir.IntType(8), lanes)
+        if "+avx2" in features:
+            whole, chars = ir.IntType(_AT_ONCE), ir.VectorType(ir.IntType(8), _AT_ONCE)
             flip = builder.sext(builder.not_(arguments[2]), whole)
-            done = builder.and_(marks.nitems, size(-lanes))
-            with cgutils.for_range_slice(builder, size(0), done, size(lanes)) as (place, _):
-                marked = builder.load(vector_at(marks, place, chars), align=1)
+            done = builder.and_(marks.nitems, size(-_AT_ONCE))
+            with cgutils.for_range_slice(builder, size(0), done, size(_AT_ONCE)) as (at, _):
+                marked = builder.load(vector_at(marks, at, chars), align=1)
                 chosen = builder.icmp_unsigned("!=", marked, chars(None))
                 chosen = builder.xor(builder.bitcast(chosen, whole), flip)
-                entries = builder.load(vector_at(sources, place, block), align=1)
-                packed = builder.call(
-                    compress, [entries, builder.bitcast(chosen, mask), block(None)]
-                )
-                so_far = builder.load(count)
-                builder.store(packed, vector_at(targets, so_far, block), align=1)
-                builder.store(builder.add(so_far, builder.ctpop(builder.zext(chosen, size))), count)
+                for start in range(0, _AT_ONCE, lanes):
+                    mask = builder.trunc(builder.lshr(chosen, whole(start)), ir.IntType(lanes))
+                    place, so_far = builder.add(at, size(start)), builder.load(count)
+                    entries = builder.load(vector_at(sources, place, block), align=1)
+                    packed = squeeze(builder, entries, mask)
+                    builder.store(packed, vector_at(targets, so_far, block), align=1)
+                    copied = builder.ctpop(builder.zext(mask, size))
+                    builder.store(builder.add(so_far, copied), count)
         return context.make_tuple(builder, signature.return_type, [done, builder.load(count)])
 
     return types.UniTuple(types.intp, 2)(source, flags, types.boolean, target), build
+
+
+def _compress(builder: Any, entries: Any, mask: Any) -> Any:
+    """Move the entries whose bits are set to the front, by AVX-512's instruction for it."""
+    block = entries.type
+    bits = builder.bitcast(mask, ir.VectorType(ir.IntType(1), block.count))
+    name = f"llvm.experimental.vector.compress.v{block.count}{block.element}"
+    return _call(builder, name, entries, bits, block(None))
+
+
+def _permute(builder: Any, entries: Any, mask: Any) -> Any:
+    """The same by AVX2, which shuffles eight words. A table has the shuffle for each mask."""
+    words, lanes = ir.VectorType(ir.IntType(32), 8), entries.type.count
+    shuffles = [
+        words(sorted(range(8), key=lambda word: ~each >> word * lanes // 8 & 1))
+        for each in range(2**lanes)
+    ]
+    contents = ir.ArrayType(words, len(shuffles))(shuffles)
+    table = cgutils.global_constant(builder, "shuffles", contents)
+    row = builder.gep(table, [cgutils.intp_t(0), builder.zext(mask, cgutils.intp_t)])
+    moved = _call(builder, "llvm.x86.avx2.permd", builder.bitcast(entries, words), builder.load(row))
+    return builder.bitcast(moved, entries.type)
+
+
+def _call(builder: Any, name: str, *arguments: Any) -> Any:
+    """One of LLVM's own functions, which returns the type of its first argument."""
+    kind = ir.FunctionType(arguments[0].type, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)

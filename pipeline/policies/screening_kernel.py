@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.inference.checks import Flags, Floats
-from pipeline.inference.compiled import borrowing, compiled
+from pipeline.inference.compiled import borrowing, compiled, overlap_passes
 from pipeline.inference.losses import expected_losses
 from pipeline.inference.parting import pack
 from pipeline.models.interface import Draw
@@ -177,12 +177,15 @@ def _score(
 ) -> None:
     """Add the tests that the original rule has `called` alternatives, or has called null."""
     threshold = -math.log(miss_cost)
-    alternatives = found = hits = 0
     for j in range(tests.size):
         log_odds = (posterior[0] * sums[j] + posterior[1]) * sums[j] + posterior[2]
         if_null, if_alternative = expected_losses(log_odds, miss_cost)
         original[j] = if_alternative if called else if_null
         bayesian[j] = min(if_null, if_alternative)
+        overlap_passes()
+    alternatives = found = hits = 0
+    for j in range(tests.size):
+        log_odds = (posterior[0] * sums[j] + posterior[1]) * sums[j] + posterior[2]
         is_alternative, is_found = int(np.int64(tests[j]) & 1), int(log_odds > threshold)
         alternatives += is_alternative
         found += is_found

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pipeline.inference.checks import Floats, common_shape, finite, positive
-from pipeline.inference.compiled import borrowing, compiled
+from pipeline.inference.compiled import borrowing, compiled, overlap_passes
 from pipeline.inference.losses import expected_losses, total_of
 from pipeline.models.two_group.belief import Belief
 
@@ -154,6 +154,7 @@ def foreseen_loss(
     losses, log_cost = np.empty(units.size), math.log(miss_cost)
     for i in range(units.size):
         losses[i] = min(expected_losses(log_odds[i], miss_cost))
+        overlap_passes()
     first = spent[0], log_odds[0], mean[0], units[0]
     for i in range(units.size):
         if units[i] == 0:
