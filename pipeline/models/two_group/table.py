@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.inference.checks import Flags, Floats
-from pipeline.inference.compiled import borrowing, compiled
+from pipeline.inference.compiled import borrowing, compiled, overlap_passes
 from pipeline.inference.parting import flagged
 from pipeline.models.two_group.belief import commonest
 from pipeline.models.two_group.lagrangian import best_units
@@ -94,8 +94,9 @@ def _locate(
     for i in range(spent.size):
         lean = log_odds[i] + log_cost
         column = (0.5 + 0.5 * lean / (_LOG_ODDS_SCALE + abs(lean))) * _COLUMNS
-        cells[i] = usual * _COLUMNS + int(min(column, _COLUMNS - 1.0) if column > 0 else 0.0)
-        flags[i] = spent[i] != common
+        place = np.int32(min(column, _COLUMNS - 1.0) if column > 0 else 0.0)  # Which vectorises.
+        cells[i], flags[i] = usual * _COLUMNS + place, spent[i] != common
+        overlap_passes()
     last = usual
     for j in range(flagged(flags, room)):
         row = _row(spent[room[j]], variance, cap, rows)
