@@ -119,10 +119,13 @@ def _same(arrays: T) -> T:
     return arrays
 
 
+def _nothing() -> None:
+    pass
+
+
 # The same tuple, with arrays that own nothing, so that a loop counts no references to them.
 borrowed = primitive("borrowed", _same)
 
-
 # As a loop's last statement: work on several vectors of passes at once. That pays where each pass
 # is a long chain of steps that wait for one another.
-overlap_passes = primitive("overlap_passes", lambda: None)
+overlap_passes = primitive("overlap_passes", _nothing)

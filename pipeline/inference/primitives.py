@@ -111,7 +111,9 @@ def _permute(builder: Any, entries: Any, mask: Any) -> Any:
     contents = ir.ArrayType(words, len(shuffles))(shuffles)
     table = cgutils.global_constant(builder, "shuffles", contents)
     row = builder.gep(table, [cgutils.intp_t(0), builder.zext(mask, cgutils.intp_t)])
-    moved = _call(builder, "llvm.x86.avx2.permd", builder.bitcast(entries, words), builder.load(row))
+    moved = _call(
+        builder, "llvm.x86.avx2.permd", builder.bitcast(entries, words), builder.load(row)
+    )
     return builder.bitcast(moved, entries.type)
 
 

@@ -6,6 +6,7 @@ Both share a stage's units equally among the surviving tests and drop those that
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from statistics import NormalDist
 
 import numpy as np
@@ -45,11 +46,7 @@ class Screening(ABC):
             return None
         if problem.fdr is not None:  # A list is not made one test at a time.
             return None
-        rules = [
-            (policy.hurdle, policy.schedule(problem, budget, stages), policy.bayesian)
-            for policy, stages in members
-        ]
-        return Passes(rules, problem, budget)
+        return _passes(tuple(members), problem, budget)
 
     def allocate(self, state: State) -> Floats:
         alive = self._survivors(state, state.stage)
@@ -116,6 +113,17 @@ class SequentialThresholding(Screening):
         alternatives = problem.n * problem.prior.p.mean()
         each = budget * np.arange(1, stages) * self.rho**2 / (problem.n + alternatives * stages**2)
         return np.column_stack([np.zeros(stages - 1), each])
+
+
+@lru_cache(maxsize=1)  # A task asks again for each piece of its seeds.
+def _passes(
+    members: tuple[tuple[Screening, int], ...], problem: TwoGroups, budget: float
+) -> Passes:
+    rules = [
+        (policy.hurdle, policy.schedule(problem, budget, stages), policy.bayesian)
+        for policy, stages in members
+    ]
+    return Passes(rules, problem, budget)
 
 
 @compiled

@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import pytest
+from llvmlite.binding import get_host_cpu_features
 
 from pipeline.inference.parting import flagged, pack
 
@@ -26,8 +27,31 @@ def test_flagged_lists_the_true_places():
     assert np.array_equal(places[: flagged(flags, places)], np.flatnonzero(flags))
 
 
-def test_a_processor_without_vector_instructions_packs_the_same(tmp_path):
-    plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": tmp_path}
-    words = [sys.executable, "-m", "pytest", "-q", __file__, "-k", "not processor"]
-    child = subprocess.run(words, env=os.environ | plain, capture_output=True, text=True)
-    assert "5 passed" in child.stdout, child.stdout
+PROGRAM = """
+import numpy as np
+from pipeline.inference.losses import posterior_loss
+from pipeline.inference.parting import pack
+
+rng = np.random.default_rng(0)
+for size in (15, 16, 1001):
+    flags = rng.random(size) < 0.4
+    for source in (rng.random(size), rng.integers(2**32, size=size, dtype=np.uint32)):
+        for wanted in (True, False):
+            packed = source.copy()
+            count = pack(packed, flags, wanted, packed)
+            assert np.array_equal(packed[:count], source[flags == wanted])
+print(posterior_loss(rng.uniform(-9, 9, size), flags, 2.0).hex())
+"""
+
+
+@pytest.mark.parametrize("features", ["", "+avx,+avx2"])
+def test_a_lesser_processor_gets_the_same_bits_and_no_remarks(features, tmp_path):
+    if features and not get_host_cpu_features().get("avx2"):
+        pytest.skip("this processor lacks AVX2")
+    lesser = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
+    own, other = (
+        subprocess.run([sys.executable, "-c", PROGRAM], env=env, capture_output=True, text=True)
+        for env in (None, os.environ | lesser | {"NUMBA_CACHE_DIR": tmp_path})
+    )
+    assert (own.stderr, other.stderr) == ("", "")
+    assert other.stdout == own.stdout != ""
