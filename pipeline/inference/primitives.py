@@ -1,5 +1,6 @@
 """What compiled code needs and cannot say in Python, written as LLVM's intermediate code."""
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -7,7 +8,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-_AT_ONCE = 16
+_BLOCK = 16  # Flags that are read at once.
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -52,10 +53,7 @@ def overlap_passes(typing: Any) -> Any:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def pack_blocks(typing: Any, source: Any, flags: Any, wanted: Any, target: Any) -> Any:
-    """`parting.pack` on whole vectors: how many entries it got through, and how many it copied.
-
-    Without AVX2 it gets through none, since LLVM's stand-in is slower than a plain loop.
-    """
+    """`parting.pack` on whole blocks: how many entries it got through, and how many it copied."""
     if source.dtype != target.dtype or {source.layout, flags.layout, target.layout} != {"C"}:
         return None
 
@@ -63,34 +61,40 @@ def pack_blocks(typing: Any, source: Any, flags: Any, wanted: Any, target: Any) 
         sources, marks, targets = (
             context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 1, 3)
         )
-        features, size = context.codegen().magic_tuple()[2], marks.nitems.type
-        width, squeeze = (512, _compress) if "+avx512f" in features else (256, _permute)
-        lanes = width // source.dtype.bitwidth
-        block = ir.VectorType(ir.IntType(source.dtype.bitwidth), lanes)
-        done, count = size(0), cgutils.alloca_once_value(builder, size(0))
+        bits, size = source.dtype.bitwidth, marks.nitems.type
+        lanes, squeeze = _widest_way(context.codegen().magic_tuple()[2], bits)
+        vector = ir.VectorType(ir.IntType(bits), lanes)
+        whole, chars = ir.IntType(_BLOCK), ir.VectorType(ir.IntType(8), _BLOCK)
 
         def vector_at(array: Any, place: Any, kind: Any) -> Any:
             return builder.bitcast(builder.gep(array.data, [place]), kind.as_pointer())
 
-        if "+avx2" in features:
-            whole, chars = ir.IntType(_AT_ONCE), ir.VectorType(ir.IntType(8), _AT_ONCE)
-            flip = builder.sext(builder.not_(arguments[2]), whole)
-            done = builder.and_(marks.nitems, size(-_AT_ONCE))
-            with cgutils.for_range_slice(builder, size(0), done, size(_AT_ONCE)) as (at, _):
-                marked = builder.load(vector_at(marks, at, chars), align=1)
-                chosen = builder.icmp_unsigned("!=", marked, chars(None))
-                chosen = builder.xor(builder.bitcast(chosen, whole), flip)
-                for start in range(0, _AT_ONCE, lanes):
-                    mask = builder.trunc(builder.lshr(chosen, whole(start)), ir.IntType(lanes))
-                    place, so_far = builder.add(at, size(start)), builder.load(count)
-                    entries = builder.load(vector_at(sources, place, block), align=1)
-                    packed = squeeze(builder, entries, mask)
-                    builder.store(packed, vector_at(targets, so_far, block), align=1)
-                    copied = builder.ctpop(builder.zext(mask, size))
-                    builder.store(builder.add(so_far, copied), count)
+        flip = builder.sext(builder.not_(arguments[2]), whole)
+        done = builder.and_(marks.nitems, size(-_BLOCK))
+        count = cgutils.alloca_once_value(builder, size(0))
+        with cgutils.for_range_slice(builder, size(0), done, size(_BLOCK)) as (block, _):
+            marked = builder.load(vector_at(marks, block, chars), align=1)
+            chosen = builder.icmp_unsigned("!=", marked, chars(None))
+            chosen = builder.xor(builder.bitcast(chosen, whole), flip)
+            for start in range(0, _BLOCK, lanes):
+                mask = builder.trunc(builder.lshr(chosen, whole(start)), ir.IntType(lanes))
+                place, so_far = builder.add(block, size(start)), builder.load(count)
+                entries = builder.load(vector_at(sources, place, vector), align=1)
+                packed = squeeze(builder, entries, mask)
+                builder.store(packed, vector_at(targets, so_far, vector), align=1)
+                builder.store(builder.add(so_far, builder.ctpop(builder.zext(mask, size))), count)
         return context.make_tuple(builder, signature.return_type, [done, builder.load(count)])
 
     return types.UniTuple(types.intp, 2)(source, flags, types.boolean, target), build
+
+
+def _widest_way(features: str, bits: int) -> tuple[int, Callable[[Any, Any, Any], Any]]:
+    """How many entries this processor can pack at once, and how."""
+    if "+avx512f" in features:
+        return 512 // bits, _compress
+    if "+avx2" in features:
+        return 256 // bits, _permute
+    return 1, lambda builder, entry, mask: entry  # LLVM's stand-in for `_compress` is slower.
 
 
 def _compress(builder: Any, entries: Any, mask: Any) -> Any:
