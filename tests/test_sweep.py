@@ -7,7 +7,7 @@ import sys
 import zipfile
 
 from pipeline import load
-from tests.support import ROOT, SMALL, assert_same_bits, command
+from tests.support import ROOT, SMALL, assert_same_bits, command, finished_trials
 
 
 def test_a_wheel_runs_from_any_folder_and_finds_the_users_experiment(tmp_path):
@@ -80,3 +80,11 @@ def test_help_lists_the_experiments_and_keys():
     assert all(
         word in shown for word in ("frontier", "precision:", "model.miss_cost:", "--multirun")
     )
+
+
+def test_figures_that_cannot_be_drawn_cost_no_trials(tmp_path):
+    study = *SMALL, "policies=[na]", "figures=[errors]", "store=s.zarr", "cluster.workers=1"
+    done = command("sweep", *study, cwd=tmp_path, env=os.environ | {"MPLBACKEND": "bogus"})
+    assert done.returncode != 0
+    assert "bogus" in done.stderr
+    assert finished_trials(tmp_path / "s.zarr") == 2 * 6

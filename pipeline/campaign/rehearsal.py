@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import cast
@@ -22,7 +23,6 @@ from pipeline.policies.uniform import Uniform
 from pipeline.simulation.preparation import prepare_here
 from pipeline.simulation.replay import Resampled
 from pipeline.simulation.worlds import Simulated, World
-from pipeline.tasks import Task, as_task, evaluate, listed
 
 # Fixed seeds, so that the same files always give the same answer.
 _TUNING_SEED, _JUDGING_SEED = 0, 1
@@ -94,18 +94,20 @@ def _winner(
     world: World, budget: float, stages: int, only_uniform: bool = False
 ) -> tuple[str, Policy, float]:
     """The policy of least loss, after its name and before that loss."""
-    problem, rivals = world.problem, {"na": as_task(Uniform())}
+    problem, rivals = world.problem, dict[str, Policy](na=Uniform())
     if not only_uniform:
-        rivals["olfc"] = as_task(_calibrated(world, budget, stages))
-    if not only_uniform and not problem.obstacle(stages):
-        rivals["optimal"] = Task(problem.program, (problem.budget_for(budget / problem.n), stages))
+        rivals["olfc"] = _calibrated(world, budget, stages)
 
     def judged(name: str, policy: Policy) -> tuple[str, Policy, float]:
         return name, policy, expected_loss(world, policy, budget, stages)
 
-    contest = Task(listed, tuple(Task(judged, rival, ("judge",)) for rival in rivals.items()))
-    results: list[tuple[str, Policy, float]] = evaluate(contest, side_by_side=True)
-    return min(results, key=lambda result: result[2])
+    # The program can take long, so it stays on this thread, which Ctrl-C reaches.
+    with ThreadPoolExecutor(1) as pool:
+        quick, slow = pool.map(judged, rivals, rivals.values()), []
+        if not only_uniform and not problem.obstacle(stages):
+            program = problem.program(problem.budget_for(budget / problem.n), stages)
+            slow.append(judged("optimal", program))
+        return min([*quick, *slow], key=lambda result: result[2])
 
 
 def expected_loss(world: World, policy: Policy, budget: float, stages: int) -> float:

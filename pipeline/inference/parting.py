@@ -16,7 +16,8 @@ def pack(
 ) -> int:
     """Copy the entries whose flag is `wanted`, and count them. `target` may be `source` itself.
 
-    Both must be at least as long as `flags`, and the rest of that much of `target` is spoilt.
+    Entries have 32 or 64 bits. Both arrays must be at least as long as `flags`, and the rest of
+    that much of `target` is spoilt.
     """
     done, count = _pack_blocks(source, flags, wanted, target)
     for i in range(done, flags.size):  # Without a branch, which would often be mispredicted.

@@ -56,6 +56,8 @@ def pack_blocks(typing: Any, source: Any, flags: Any, wanted: Any, target: Any) 
     """`parting.pack` on whole blocks: how many entries it got through, and how many it copied."""
     if source.dtype != target.dtype or {source.layout, flags.layout, target.layout} != {"C"}:
         return None
+    if source.dtype.bitwidth not in (32, 64):  # A vector of narrower ones would outrun a block.
+        return None
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         sources, marks, targets = (

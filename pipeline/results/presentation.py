@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 
@@ -19,7 +20,8 @@ def warm_up(names: Sequence[str]) -> None:
     """Import what `present` will need, as xarray and matplotlib would on their first use."""
     drawing = "pipeline.results.figures", "matplotlib.backends.backend_pdf"
     for module in ("dask.array", *(drawing if names else ())):
-        import_module(module)
+        with suppress(Exception):  # It is met again in `present`, when the trials are stored.
+            import_module(module)
 
 
 def present(stores: Sequence[str], names: Sequence[str]) -> None:

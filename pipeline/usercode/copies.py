@@ -70,7 +70,7 @@ def copies_of(parcel: Parcel) -> Copies:
     return (_shared if len(parcel.payload) < _LARGEST_PAYLOAD else Copies)(parcel)
 
 
-_shared = lru_cache(maxsize=8)(Copies)
+_shared = lru_cache(maxsize=64)(Copies)  # A trial uses its policy and every metric in turn.
 
 
 def _own_parts(value: Any, twin: Any) -> list[Any] | None:

@@ -1,3 +1,5 @@
+import threading
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from pipeline import Plan, compare, fit, next_stage, run, size, summarize
 from pipeline import plan as plan_command
 from pipeline.models.catalogue import Limits
 from pipeline.models.recording import Recording
+from pipeline.models.two_group.model import TwoGroups
 from pipeline.models.two_group.spec import TwoGroupSpec
 from pipeline.simulation.replay import cross_fit
 from pipeline.tables.pilots import read_pilot
@@ -167,3 +170,15 @@ def test_the_sentiment_pilot_exposes_the_model_and_steers_the_first_stage():
     )
     with pytest.warns(UserWarning, match="fits the pilot badly"):
         assert (size(plan, 4)["replayed"] > 6).all()
+
+
+def test_a_pilots_program_is_solved_where_ctrl_c_reaches_it(simulated, monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt(threading.current_thread())
+
+    monkeypatch.setattr(TwoGroups, "program", interrupted)
+    prior = {"p": 0.3, "mu0": 0, "mu1": 1.5, "var0": 0, "var1": 0.06}
+    plan = Plan(items=range(40), prior=prior, budget=120, stages=2, pilot=simulated)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        next_stage(plan)
+    assert caught.value.args == (threading.current_thread(),)

@@ -63,7 +63,7 @@ def variables(ds):
 
 def command(module, *arguments):
     words = [sys.executable, "-m", f"pipeline.{module}", *arguments]
-    return subprocess.run(words, capture_output=True, text=True, check=True).stdout
+    return subprocess.run(words, stdout=subprocess.PIPE, text=True, check=True).stdout
 
 
 def table(module, *arguments):

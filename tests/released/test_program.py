@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -28,8 +29,7 @@ def assert_holds(now, then, place):
 
 
 def test_a_program_for_the_first_release_gets_the_same_values(tmp_path):
-    done = subprocess.run(
-        [sys.executable, HERE / "program.py"], cwd=tmp_path, capture_output=True, text=True
-    )
+    words, env = [sys.executable, HERE / "program.py"], os.environ | {"PYTHONFAULTHANDLER": "1"}
+    done = subprocess.run(words, cwd=tmp_path, env=env, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert_holds(json.loads(done.stdout), json.loads((HERE / "values.json").read_text()), "")

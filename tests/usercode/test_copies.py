@@ -132,3 +132,8 @@ def test_a_copy_is_with_one_holder_at_a_time_and_serves_later_tasks():
     assert first.value is not second.value
     copies_of(parcel).give_back(first)
     assert copies_of(pickle.loads(pickle.dumps(parcel))).take() is first
+
+
+def test_a_policy_and_a_dozen_metrics_all_keep_their_copies():
+    parcels = [pack("it", Forgetful((number,))) for number in range(13)]
+    assert list(map(copies_of, parcels)) == list(map(copies_of, parcels))

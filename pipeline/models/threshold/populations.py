@@ -40,6 +40,11 @@ class ThresholdDraw:
     truth: Flags
     items: Items
 
+    @property
+    def nbytes(self) -> int:
+        held = self.truth, *vars(self.items).values()
+        return sum(each.nbytes for each in held if isinstance(each, np.ndarray))
+
     def read(self, state: State, units: Floats) -> Measured:
         # An empty stage uses no random numbers, so sitting one out changes nothing.
         round_ = sum(bool(past.any()) for past in state.units)
