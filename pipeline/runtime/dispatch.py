@@ -1,5 +1,6 @@
 """Feeding tasks to the scheduler, a bounded number at a time, and handing back what returns."""
 
+import asyncio
 import queue
 import time
 import uuid
@@ -26,6 +27,7 @@ _REFILL_BELOW = 0.875  # Of those limits. A message to the scheduler costs as mu
 _TASKS_A_MESSAGE = 256
 _SAVE_SECONDS = 2.0
 _REVIEW_SECONDS = 1.0
+_COMPANY_SECONDS = 0.3  # For which a step that is only timed waits to share a request.
 _FRUITLESS_ROUNDS = 6
 
 
@@ -71,6 +73,7 @@ class Dispatcher:
         self._in_flight: dict[Task, _Flight] = {}
         self._unsent: dict[Task, Any] = {}
         self._returned: queue.SimpleQueue[tuple[Task, Future[Timed], Any]] = queue.SimpleQueue()
+        self._fetching = asyncio.Event()
         self._failed: WeakKeyDictionary[Task, _Round] = WeakKeyDictionary()
 
     def run(
@@ -179,6 +182,13 @@ class Dispatcher:
     async def _fetch(self, task: Task, future: Future[Timed]) -> None:
         """Runs on the client's loop, which joins fetches that coincide into one request."""
         try:
+            await future.exception(asynchronous=True)  # Until it is done, one way or another.
+            if not task.on_result:
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(_COMPANY_SECONDS):
+                        await self._fetching.wait()
+            self._fetching.set()
+            self._fetching.clear()
             self._returned.put((task, future, await future))
         except (Exception, CancelledError) as error:
             self._returned.put((task, future, error))

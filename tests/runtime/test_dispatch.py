@@ -1,6 +1,7 @@
 import operator
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -9,7 +10,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from pipeline.inference.threads import one_thread
 from pipeline.runtime.dispatch import Dispatcher
 from pipeline.runtime.worker import sealed
-from pipeline.tasks import Call, Task
+from pipeline.tasks import Call, Task, listed
 
 
 class Rounds:
@@ -48,6 +49,18 @@ def test_sequels_finish_before_the_next_round(client):
     job = Rounds(countdown, countdown)
     dispatch(client, job)
     assert (job.results, job.seen) == ([2, 1, 0] * 2, [0, 3, 6])
+
+
+def test_steps_whose_values_nobody_asks_for_are_timed_too(client):
+    def steps(note):
+        naps = [Task(time.sleep, (0.05,), ("nap", i)) for i in range(12)]
+        return [Task(listed, tuple(naps[1:]), ("all",), on_result=note), naps[0]]
+
+    job = Rounds(steps)
+    dispatcher = Dispatcher(client, [job], lambda: None, 60)
+    dispatcher.run(lambda: None)
+    assert job.results == [[None] * 11]
+    assert dispatcher.busy_seconds >= 12 * 0.05
 
 
 def test_a_task_that_always_fails_ends_the_run(client):
