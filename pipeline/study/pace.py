@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from pipeline.runtime.clock import working_clock
 from pipeline.simulation.batch import Batch, Results, run_batch
 
-# A task costs the driver about 2 ms, so its length must grow with the threads that it feeds.
+# A task costs the driver a few milliseconds, so its length must grow with the threads that it feeds.
 _SECONDS_A_THREAD = 0.02
 _SHORTEST, _LONGEST = 0.5, 12.0
 _OVERRUN = 1.25  # A task hands back what it has after this multiple of its intended length.
