@@ -6,6 +6,8 @@ import numpy as np
 
 from pipeline.inference.checks import Floats
 
+_A_FEW = 256
+
 
 def whole_part(amount: float) -> float:
     """Round down, forgiving the rounding error of a product such as 0.29 × 100."""
@@ -13,8 +15,8 @@ def whole_part(amount: float) -> float:
 
 
 def any_units(units: Floats) -> bool:
-    """Mostly the first test settles it, which saves a pass over all of them."""
-    return bool(units[0] > 0 or units[units.argmax()] > 0)
+    """Mostly the first few tests settle it, which saves a pass over all of them."""
+    return bool(units[0] > 0 or units[units[:_A_FEW].argmax()] > 0 or units[units.argmax()] > 0)
 
 
 def spread(total: float, weights: Floats, room: Floats | None, whole: bool) -> Floats:

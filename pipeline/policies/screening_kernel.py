@@ -22,6 +22,7 @@ from pipeline.models.two_group.model import TwoGroups
 Tests = NDArray[np.uint32]  # Twice each one's number, plus 1 if it is an alternative.
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
+_BLOCK = 64  # Each addition waits for the last, and meanwhile the next block can begin.
 
 
 def can_screen(problem: TwoGroups) -> bool:
@@ -177,12 +178,17 @@ def _score(
 ) -> None:
     """Add the tests that the original rule has `called` alternatives, or has called null."""
     threshold = -math.log(miss_cost)
-    for j in range(tests.size):
-        log_odds = (posterior[0] * sums[j] + posterior[1]) * sums[j] + posterior[2]
-        if_null, if_alternative = expected_losses(log_odds, miss_cost)
-        original[j] = if_alternative if called else if_null
-        bayesian[j] = min(if_null, if_alternative)
-        overlap_passes()
+    original_risk = bayesian_risk = 0.0
+    for start in range(0, tests.size, _BLOCK):
+        block = sums[start : min(start + _BLOCK, tests.size)]
+        for j in range(block.size):
+            log_odds = (posterior[0] * block[j] + posterior[1]) * block[j] + posterior[2]
+            if_null, if_alternative = expected_losses(log_odds, miss_cost)
+            original[j] = if_alternative if called else if_null
+            bayesian[j] = min(if_null, if_alternative)
+            overlap_passes()
+        for j in range(block.size):
+            original_risk, bayesian_risk = original_risk + original[j], bayesian_risk + bayesian[j]
     alternatives = found = hits = 0
     for j in range(tests.size):
         log_odds = (posterior[0] * sums[j] + posterior[1]) * sums[j] + posterior[2]
@@ -190,9 +196,6 @@ def _score(
         alternatives += is_alternative
         found += is_found
         hits += is_found & is_alternative
-    original_risk = bayesian_risk = 0.0
-    for j in range(tests.size):
-        original_risk, bayesian_risk = original_risk + original[j], bayesian_risk + bayesian[j]
     scores[0, 0] += original_risk
     scores[0, 2] += tests.size - alternatives if called else 0
     scores[0, 3] += 0 if called else alternatives
