@@ -18,6 +18,7 @@ class Task:
         name: its kind, then whatever tells it from others of that kind. A task without a name is
             too slight to schedule, and runs inside each task that uses it.
         large: its value stays on the workers.
+        urgent: if it waits for nothing, it goes ahead even of tasks that others wait for.
         sequel: asked after `on_result` for further tasks, which join this one's round.
         future: the runtime's handle, which keeps the value alive for as long as the task is.
     """
@@ -30,6 +31,7 @@ class Task:
     on_error: Callable[[BaseException], None] | None = None
     sequel: Callable[[Any], Iterator["Task"]] | None = None
     future: Any = None
+    urgent: bool = False
 
     def then(self, function: Callable[..., Any], *more: Any) -> "Task":
         """A quick `function` of this task's value and of `more`."""

@@ -155,10 +155,9 @@ class Dispatcher:
         return sent and self._failed.get(task, current) is current
 
     def _post(self) -> None:
-        """Tasks that others wait for go first, so that workers always have work."""
         unsent, self._unsent = self._unsent, {}
-        for awaited in (True, False):
-            tasks = [task for task in unsent if bool(self._in_flight[task].dependents) == awaited]
+        for priority in (2, 1, 0):
+            tasks = [task for task in unsent if self._priority(task) == priority]
             if not tasks:
                 continue
             graph = {unsent[task].key: unsent[task] for task in tasks}
@@ -169,7 +168,7 @@ class Dispatcher:
                     list(graph),
                     sync=False,
                     workers=self.workforce.allowed,
-                    priority=int(awaited),
+                    priority=priority,
                     fifo_timeout=0,
                 )
             for task, future in zip(tasks, futures, strict=True):
@@ -178,6 +177,11 @@ class Dispatcher:
                     future.add_done_callback(partial(self._note, task))
                 else:
                     self._loop.add_callback(self._fetch, task, future)
+
+    def _priority(self, task: Task) -> int:
+        """Tasks that others wait for go early, so that workers always have work."""
+        flight = self._in_flight[task]
+        return 2 if task.urgent and not flight.blockers else int(bool(flight.dependents))
 
     async def _fetch(self, task: Task, future: Future[Timed]) -> None:
         """Runs on the client's loop, which joins fetches that coincide into one request."""

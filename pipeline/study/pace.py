@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from pipeline.runtime.clock import working_clock
 from pipeline.simulation.batch import Batch, Results, run_batch
 
-# A task costs the driver a few milliseconds, so its length must grow with the threads that it feeds.
+# A task costs the driver a few ms, so its length must grow with the threads that it feeds.
 _SECONDS_A_THREAD = 0.02
 _SHORTEST, _LONGEST = 0.5, 12.0
 _OVERRUN = 1.25  # A task hands back what it has after this multiple of its intended length.
@@ -52,6 +52,7 @@ class Pace:
     threads: int = 1
     undone: float = float("inf")  # Trials.
     _costs: dict[Hashable, float] = field(default_factory=dict)  # Seconds a trial, by arm.
+    _tried: set[Hashable] = field(default_factory=set)
 
     @property
     def seconds(self) -> float:
@@ -61,6 +62,12 @@ class Pace:
     @property
     def limit(self) -> float:
         return _OVERRUN * self.seconds
+
+    def first_try(self, arm: Hashable) -> bool:
+        """True once an arm. That task measures its cost, and compiles it beside other arms'."""
+        is_new = arm not in self._tried
+        self._tried.add(arm)
+        return is_new
 
     def learn(self, arms: Sequence[Hashable], part: Part) -> None:
         cost = part.seconds_a_seed / len(arms)

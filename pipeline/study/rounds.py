@@ -179,6 +179,7 @@ class Rounds:
                 on_result=partial(self._receive, arms),
                 on_error=partial(self._fail, arms, piece),
                 sequel=partial(self._left_over, arms, piece, inputs),
+                urgent=self.tally.pace.first_try(arms[0]),
             )
 
     def _seeds_a_task(self, arms: Sequence[Arm]) -> int:

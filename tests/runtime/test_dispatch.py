@@ -3,6 +3,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -61,6 +62,27 @@ def test_steps_whose_values_nobody_asks_for_are_timed_too(client):
     dispatcher.run(lambda: None)
     assert job.results == [[None] * 11]
     assert dispatcher.busy_seconds >= 12 * 0.05
+
+
+def began(*_):
+    start = time.time()
+    time.sleep(0.05)
+    return start
+
+
+def test_an_urgent_task_goes_before_steps_that_others_wait_for(client):
+    starts = {}
+
+    def task(name, *needs, **options):
+        return Task(began, needs, (name,), on_result=partial(starts.__setitem__, name), **options)
+
+    def tasks(note):
+        steps = [task(f"step{i}") for i in range(20)]
+        return [task("waiting", *steps, urgent=True), task("plain"), task("urgent", urgent=True)]
+
+    dispatch(client, Rounds(tasks))
+    order = sorted(starts, key=starts.get)
+    assert order.index("urgent") < 10 < min(order.index("plain"), order.index("waiting"))
 
 
 def test_a_task_that_always_fails_ends_the_run(client):
