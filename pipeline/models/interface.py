@@ -27,6 +27,12 @@ class Draw(Protocol):
         """The same tests' readings one unit at a time, from the start."""
 
 
+def array_bytes(*holders: object) -> int:
+    """The size of the arrays among these objects' attributes, for a draw's `nbytes`."""
+    held = (each for holder in holders for each in vars(holder).values())
+    return sum(each.nbytes for each in held if isinstance(each, np.ndarray))
+
+
 class Program(Protocol):
     """A solved dynamic program: the least loss, its grid error, and the policy that attains it."""
 

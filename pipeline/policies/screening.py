@@ -13,7 +13,7 @@ import numpy as np
 
 from pipeline.inference.checks import Flags, Floats
 from pipeline.inference.compiled import compiled
-from pipeline.inference.spread import spread
+from pipeline.inference.spread import any_units, spread
 from pipeline.models.interface import Model
 from pipeline.models.state import State
 from pipeline.models.two_group.belief import log_likelihood_ratio
@@ -60,7 +60,7 @@ class Screening(ABC):
         if self.bayesian:
             return bayes_decisions(state)
         # The stage that ends the experiment, by the count or by the budget, drops nothing.
-        used = max((stage for stage, u in enumerate(state.units) if u.any()), default=0)
+        used = max((stage for stage, u in enumerate(state.units) if any_units(u)), default=0)
         alive = self._survivors(state, used if state.budget_left == 0 else state.stages - 1)
         problem = groups_of(state)
         log_odds = _survivors_log_odds(

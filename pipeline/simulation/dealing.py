@@ -12,6 +12,7 @@ from pipeline.inference.checks import Floats, Integers
 from pipeline.inference.compiled import borrowing, compiled, inlined
 from pipeline.inference.singles import Singles
 from pipeline.inference.streams import Key
+from pipeline.models.interface import array_bytes
 from pipeline.models.recording import Recording
 from pipeline.models.state import Measured, State
 
@@ -36,7 +37,7 @@ class RecordedDraw:
 
     @property
     def nbytes(self) -> int:
-        return sum(each.nbytes for each in vars(self).values() if isinstance(each, np.ndarray))
+        return array_bytes(self)
 
     def read(self, state: State, units: Floats) -> Measured:
         recording, places = self._recording, (self._starts, self._lengths, state.spent, units)

@@ -12,7 +12,9 @@ from pipeline.errors import InputError
 from pipeline.fields import unknown
 from pipeline.inference.checks import Flags, Floats, Integers
 from pipeline.inference.singles import Singles
+from pipeline.inference.spread import any_units
 from pipeline.inference.streams import Key, generator
+from pipeline.models.interface import array_bytes
 from pipeline.models.state import Measured, State
 from pipeline.models.threshold.cells import Axis, Focus
 from pipeline.models.threshold.distribution import Distribution
@@ -42,12 +44,11 @@ class ThresholdDraw:
 
     @property
     def nbytes(self) -> int:
-        held = self.truth, *vars(self.items).values()
-        return sum(each.nbytes for each in held if isinstance(each, np.ndarray))
+        return array_bytes(self, self.items)
 
     def read(self, state: State, units: Floats) -> Measured:
         # An empty stage uses no random numbers, so sitting one out changes nothing.
-        round_ = sum(bool(past.any()) for past in state.units)
+        round_ = sum(map(any_units, state.units))
         return self.items.read(np.rint(units).astype(np.int64), generator((*self.key, round_)))
 
     def singles(self) -> Singles:
