@@ -132,7 +132,7 @@ def screen(
                 passed[j] = (evidence[0] * y + evidence[1]) * y + evidence[2] > bar
 
             a, b, c = _parabola(precision, gap, var0, var1)
-            posterior = (a / precision**2, b / precision, c + log_odds)
+            posterior = (a / (precision * precision), b / precision, c + log_odds)
             for called in range(2 if left == 0 else 1):
                 count = pack(survivors, passed, called == 1, chosen)
                 pack(totals, passed, called == 1, chosen_sums)

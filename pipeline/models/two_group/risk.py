@@ -58,7 +58,8 @@ def _normal_cdf(x: float) -> float:
 @compiled
 def _far_tail(far: float, near: float) -> float:
     """Φ(far), or 0 where that could not change a bit of Φ(near) ± Φ(far)."""
-    return 0.0 if far < 0 and far * far > min(near, 0.0) ** 2 + 80 else _normal_cdf(far)
+    near = min(near, 0.0)
+    return 0.0 if far < 0 and far * far > near * near + 80 else _normal_cdf(far)
 
 
 @compiled

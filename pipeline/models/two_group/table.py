@@ -147,7 +147,8 @@ def _entry(facts: Floats, price: float, cell: int) -> float:
     log_cost, cap, whole = facts[4], facts[5], facts[6] > 0
     spent = float(cell // _COLUMNS)
     if cap == math.inf and spent > 0:
-        spent = math.expm1((spent / _ROW_DENSITY) ** 2) / max(var0, var1)
+        height = spent / _ROW_DENSITY
+        spent = math.expm1(height * height) / max(var0, var1)
     place = (cell % _COLUMNS + 0.5) * 2 / _COLUMNS - 1
     log_odds = _LOG_ODDS_SCALE * place / (1 - abs(place)) - log_cost
     # By (5), the gap between the posterior means is a function of the units and the log-odds.
