@@ -8,23 +8,24 @@ Python calls get that far, each with all its subroutines, once.
 import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from types import CodeType
 from typing import Any
 
 import llvmlite.binding as llvm
 import numba
+from numba.core import base, types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
+from numba.core.typing import Context
 
 from pipeline.inference import primitives
 from pipeline.inference.code_cache import ForgivingCache
 
 _NEEDLESS = {"with_lifting", "inline_inlinables", "find_literally", "nopython_rewrites"}
 _WRAPPER = "_ZN7cpython"  # How the symbols that Python calls begin.
-_SIGNATURES: dict[Any, Any] = {}  # numba would try all its overloads at each `+` and `min`.
 
 
 class _Pipeline(Compiler):  # type: ignore[misc]
@@ -122,28 +123,44 @@ def _economising(dispatcher: Any) -> Iterator[None]:
     target, typing = dispatcher.targetctx, dispatcher.typingctx
     load_numba()  # First, because numba's own runtime does need its machine code.
     codegen = target.codegen()
-    set_environment, resolve = codegen.set_env, typing.resolve_function_type
+    set_environment = codegen.set_env
 
     def set_if_built(name: str, environment: Any) -> None:
         if codegen._engine.get_global_value_address(name):
             set_environment(name, environment)
 
-    def resolve_once(function: Any, arguments: Any, keywords: Any) -> Any:
-        if keywords or not all(isinstance(kind, numba.types.Type) for kind in arguments):
-            return resolve(function, arguments, keywords)
-        if isinstance(function, numba.types.Dispatcher):  # Or each constant would get its own copy.
-            arguments = tuple(map(numba.types.unliteral, arguments))
-        key = function, tuple(arguments)
-        if _SIGNATURES.get(key) is None:
-            _SIGNATURES[key] = resolve(function, arguments, keywords)
-        return _SIGNATURES[key]
-
     with (
         _shadowing(codegen, _library_class=_Library, set_env=set_if_built),
-        _shadowing(typing, resolve_function_type=resolve_once),
-        _shadowing(target, create_cfunc_wrapper=lambda *_: None),
+        _shadowing(typing, resolve_function_type=partial(_resolve_call, typing)),
+        _shadowing(target, create_cfunc_wrapper=lambda *_: None, get_abi_sizeof=_size_of),
+        _shadowing(types.BaseFunction, get_call_type=_call_type),
+        _shadowing(base, _has_loc=_has_loc),
+        _shadowing(llvm.ffi.lib._lock, _cblist=[]),  # They only time the calls.
     ):
         yield
+
+
+def _remembered(resolve: Callable[..., Any]) -> Callable[..., Any]:
+    """numba would try all its overloads at each `+` and `min`, and again to write their code."""
+    signatures: dict[Any, Any] = {}
+
+    def resolve_once(owner: Any, other: Any, arguments: Any, keywords: Any) -> Any:
+        if keywords or not all(isinstance(kind, types.Type) for kind in arguments):
+            return resolve(owner, other, arguments, keywords)
+        if isinstance(other, types.Dispatcher):  # Or each constant would get its own copy.
+            arguments = tuple(map(types.unliteral, arguments))
+        key = owner, other, tuple(arguments)
+        if signatures.get(key) is None:
+            signatures[key] = resolve(owner, other, arguments, keywords)
+        return signatures[key]
+
+    return resolve_once
+
+
+# Questions that numba asks again and again.
+_resolve_call = _remembered(Context.resolve_function_type)
+_call_type = _remembered(types.BaseFunction.get_call_type)
+_has_loc, _size_of = cache(base._has_loc), cache(cpu_target.target_context.get_abi_sizeof)
 
 
 @cache
@@ -159,13 +176,16 @@ def load_numba() -> None:
 @contextmanager
 def _shadowing(instance: object, **attributes: object) -> Iterator[None]:
     before = {name: value for name, value in vars(instance).items() if name in attributes}
-    vars(instance).update(attributes)
+    for name, value in attributes.items():
+        setattr(instance, name, value)
     try:
         yield
     finally:
         for name in attributes:
-            del vars(instance)[name]
-        vars(instance).update(before)
+            if name in before:
+                setattr(instance, name, before[name])
+            else:
+                delattr(instance, name)
 
 
 @contextmanager
