@@ -17,7 +17,7 @@ from pipeline.config.overrides import jobs_of, variations_of
 from pipeline.config.validate import study_of
 from pipeline.errors import InputError, StudyError
 from pipeline.redaction import redacted
-from pipeline.study.head_start import give_head_start
+from pipeline.study.head_start import give_head_start, with_forked_workers
 from pipeline.study.spec import Study
 from pipeline.terminal import as_process, exit_status, say
 
@@ -110,7 +110,7 @@ def _run_all(
     return tallies
 
 
-def _sweep(arguments: argparse.Namespace) -> None:
+def _sweep(arguments: argparse.Namespace, own_process: bool) -> None:
     if arguments.cfg in ("hydra", "all"):
         raise InputError("Hydra's own settings have no effect here; --cfg job shows the study's")
     if (arguments.resolve or arguments.package) and not arguments.cfg:
@@ -127,11 +127,13 @@ def _sweep(arguments: argparse.Namespace) -> None:
         print(yaml.safe_dump_all(shown, None, **style), end="")
         return
     flags = [f"--config-dir={arguments.config_dir}"] if arguments.config_dir else []
+
+    def study(config: dict[str, Any], given: Sequence[str]) -> Study:
+        found = replace(study_of(config, given, folders, {}), overrides=(*flags, *given))
+        return with_forked_workers(found) if own_process else found
+
     studies = [
-        [
-            replace(study_of(varied, given, folders, {}), overrides=(*flags, *given))
-            for varied, given in _with_variations(config, overrides, folders)
-        ]
+        [study(*job) for job in _with_variations(config, overrides, folders)]
         for config, (overrides, _) in zip(configs, jobs, strict=True)
     ]
     give_head_start(studies[0][0])
@@ -217,7 +219,7 @@ def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    return exit_status(lambda: _sweep(_arguments(argv)))
+    return exit_status(lambda: _sweep(_arguments(argv), own_process=argv is None))
 
 
 if __name__ == "__main__":

@@ -88,3 +88,24 @@ def test_figures_that_cannot_be_drawn_cost_no_trials(tmp_path):
     assert done.returncode != 0
     assert "bogus" in done.stderr
     assert finished_trials(tmp_path / "s.zarr") == 2 * 6
+
+
+def test_a_temporary_folder_too_deep_for_a_socket_does_not_stop_the_workers(store, tmp_path):
+    (deep := tmp_path / ("deep" * 30)).mkdir()
+    study = "policies=[na]", "B=1", "seeds=2", "figures=[]", f"store={store.name}"
+    done = command("sweep", *study, cwd=store.parent, env=os.environ | {"TMPDIR": str(deep)})
+    assert done.returncode == 0, done.stderr
+    assert finished_trials(store) == 2
+
+
+def test_a_policys_exit_handler_runs_on_its_worker(tmp_path):
+    (tmp_path / "tidy.py").write_text(
+        "import atexit, pathlib\n"
+        "class Tidy:\n"
+        "    def allocate(self, state):\n"
+        "        atexit.register(pathlib.Path('tidied').touch)\n"
+        "        return [state.budget_left / state.n] * state.n\n"
+    )
+    study = "+policy.tidy._target_=tidy.Tidy", "policies=[tidy]", "B=1", "seeds=2", "figures=[]"
+    assert command("sweep", *study, "cluster.workers=1", cwd=tmp_path).returncode == 0
+    assert (tmp_path / "tidied").exists()

@@ -3,8 +3,6 @@
 import threading
 import time
 
-from numba.core import event
-
 
 class _Compiling(threading.local):
     seconds = since = 0.0
@@ -14,21 +12,22 @@ class _Compiling(threading.local):
 _compiling = _Compiling()
 
 
-class _Timer(event.Listener):  # type: ignore[misc]
-    def on_start(self, _: object) -> None:
-        _compiling.depth += 1
-        if _compiling.depth == 1:
-            _compiling.since = time.perf_counter()
-
-    def on_end(self, _: object) -> None:
-        if _compiling.depth == 1:
-            _compiling.seconds += time.perf_counter() - _compiling.since
-        _compiling.depth = max(_compiling.depth - 1, 0)
-
-
 def time_compiling() -> None:
     """Call this once in a process: numba tells every listener of every thread's events."""
-    event.register("numba:compiler_lock", _Timer())
+    from numba.core import event
+
+    class Timer(event.Listener):  # type: ignore[misc]
+        def on_start(self, _: object) -> None:
+            _compiling.depth += 1
+            if _compiling.depth == 1:
+                _compiling.since = time.perf_counter()
+
+        def on_end(self, _: object) -> None:
+            if _compiling.depth == 1:
+                _compiling.seconds += time.perf_counter() - _compiling.since
+            _compiling.depth = max(_compiling.depth - 1, 0)
+
+    event.register("numba:compiler_lock", Timer())
 
 
 def compile_seconds() -> float:

@@ -16,6 +16,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, Nanny, Security, SpecCluster
 
 from pipeline.errors import InputError, StudyError
+from pipeline.runtime.forking import forking
 from pipeline.runtime.spec import ClusterSpec
 from pipeline.runtime.upkeep import minding_refusals, replacing_workers
 from pipeline.terminal import say
@@ -49,7 +50,7 @@ def connect(spec: ClusterSpec) -> Iterator[Client]:
         stack.enter_context(_quiet_dask())
         if spec.address is None:
             stack.enter_context(_main_module_hidden())
-            stack.enter_context(dask.config.set(_few_routes()))
+            stack.enter_context(dask.config.set(_few_routes() | forking(spec)))
             cluster = stack.enter_context(_start(spec))
             if isinstance(cluster, LocalCluster):
                 stack.enter_context(dask.config.set(_KEEP_RESTARTING))

@@ -10,9 +10,9 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, partial
+from importlib import metadata
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from dask import task_spec
 
@@ -40,7 +40,8 @@ class Timed(NamedTuple):
 @cache
 def code_fingerprint() -> str:
     packages = "inference", "models", "policies", "runtime", "simulation", "study", "usercode"
-    return f"source {source_digest(*packages)}, numpy {np.__version__}, numba {numba.__version__}"
+    numba = metadata.version("numba")  # The driver compiles nothing, and need not load it.
+    return f"source {source_digest(*packages)}, numpy {np.__version__}, numba {numba}"
 
 
 def sealed(key: Any, call: Call, dependencies: Sequence[Any]) -> task_spec.Task:
@@ -72,6 +73,8 @@ class _Process:
 
     @contextmanager
     def one_thread_each(self) -> Iterator[None]:
+        import numba
+
         with self._lock:
             if not self._running:
                 _set_up()

@@ -1,4 +1,4 @@
-"""Compiling a first study's code on an idle core, while the driver and its workers start."""
+"""Starting a study sooner: compiling on an idle core, and importing once for all its workers."""
 
 from dataclasses import replace
 from functools import partial
@@ -17,6 +17,13 @@ def give_head_start(study: Study) -> None:
     least = replace(study, policies=policies, p0=study.p0[:1], B=study.B[:1], metrics=())
     topic = repr((type(study.model), study.replay is None, [policy.label for policy in policies]))
     compile_aside(topic, partial(_one_trial_each, replace(least, cluster=ClusterSpec(), config={})))
+
+
+def with_forked_workers(study: Study) -> Study:
+    """Not with users' own code, whose exit handlers and open files a forked worker would drop."""
+    if study.metrics or any("code" in policy.settings for policy in study.policies):
+        return study
+    return replace(study, cluster=replace(study.cluster, ancestor="pipeline.study.ancestor"))
 
 
 def _one_trial_each(study: Study) -> None:

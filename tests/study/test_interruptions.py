@@ -3,6 +3,7 @@
 import os
 import shutil
 import signal
+import sys
 import time
 from contextlib import suppress
 
@@ -20,6 +21,10 @@ def alive(processes):
             if process.status() != psutil.STATUS_ZOMBIE:
                 living.append(process)
     return living
+
+
+def workers_among(processes):
+    return [p for p in processes if any(c.raddr for c in p.net_connections())]
 
 
 @pytest.fixture
@@ -59,7 +64,7 @@ def test_a_killed_worker_costs_only_time_and_readers_are_welcome(
         if connection.status == psutil.CONN_LISTEN
     }
     assert listening == {"127.0.0.1"}
-    next(child for child in children if "spawn_main" in " ".join(child.cmdline())).kill()
+    workers_among(children)[0].kill()
     with pytest.raises(ValueError, match="another process"):
         sweep(*LONG)
     partial = load(store)
@@ -67,6 +72,21 @@ def test_a_killed_worker_costs_only_time_and_readers_are_welcome(
     output, _ = driver.communicate(timeout=200)
     assert driver.returncode == 0
     assert "olfc-3" in output
+    assert_same_bits(load(store), undisturbed_long)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="workers are forked on Linux alone")
+def test_losing_the_process_that_forks_the_workers_costs_only_time(
+    running, store, undisturbed_long
+):
+    driver, children = running
+    (ancestor,) = {worker.parent() for worker in workers_among(children)}
+    assert ancestor.pid != driver.pid
+    ancestor.kill()
+    _, errors = driver.communicate(timeout=200)
+    assert driver.returncode == 0, errors
+    assert "Traceback" not in errors
+    wait_until(lambda: not alive(children), 20)
     assert_same_bits(load(store), undisturbed_long)
 
 
