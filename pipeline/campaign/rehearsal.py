@@ -13,6 +13,7 @@ from pipeline.errors import InputWarning
 from pipeline.inference.aside import compile_aside
 from pipeline.inference.streams import SAMPLING, generator
 from pipeline.models.recording import Recording
+from pipeline.models.state import State
 from pipeline.models.two_group.lookup import has_table
 from pipeline.models.two_group.model import TwoGroups
 from pipeline.models.two_group.program import TabulatedProgram
@@ -64,6 +65,8 @@ def _give_head_start(problem: TwoGroups, replayed: World | None, with_program: b
     tabulated = has_table(cast(TwoGroups, replayed.problem) if replayed else problem)
     needs = calibrates and tabulated, calibrates and not tabulated, with_program
     compile_aside(f"next {needs}", partial(warm_up, *needs))
+    if calibrates:  # Compiled now, in what would be a wait for the other core's solver.
+        problem.log_odds(State.start(problem, 1, 1))
 
 
 def rehearse(

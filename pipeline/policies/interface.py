@@ -88,6 +88,15 @@ class BuiltInSite(Site, Protocol):
 
     def at(self, stages: int) -> "BuiltInSite": ...
 
+    def loss(
+        self,
+        policy: Policy | Task,
+        trials: int | None = None,
+        name: str = "loss",
+        known: Task | None = None,
+    ) -> Task:
+        """Nothing is simulated if the value of `known` is the loss, and not None."""
+
     def note(
         self, name: str, value: Task, merge: Callable[..., Any], dims: tuple[str, ...] = ("T",)
     ) -> None:

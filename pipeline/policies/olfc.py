@@ -34,7 +34,7 @@ class OpenLoopFeedback:
     def allocate(self, state: State) -> Floats:
         beta, problem = self.betas[state.stage], groups_of(state)
         total = beta * state.budget_left
-        if beta == 0 or (problem.homogeneous and not any_units(state.spent)):
+        if beta == 0 or (problem.homogeneous and not any(map(any_units, state.units))):
             return equal_shares(state, total)
         if self.miss_cost is not None:
             state = replace(state, problem=replace(problem, miss_cost=self.miss_cost, fdr=None))
@@ -63,13 +63,17 @@ class Olfc:
         later = site.previous().then(getattr, "betas") if site.stages > 2 else as_task((1.0,))
         grain = site.per_test if site.problem.whole_units else None
 
-        def candidate(share: Task, name: str) -> Task:
-            beta = share.then(_affordable, grain)
+        def candidate(beta: Task, name: str, *tried: Task) -> Task:
             policy = beta.then(_before, later).then(OpenLoopFeedback)
-            return beta.then(Candidate, site.loss(policy, self.calibration_trials, name))
+            known = beta.then(_objective_among, *tried) if tried and grain is not None else None
+            return beta.then(Candidate, site.loss(policy, self.calibration_trials, name, known))
 
-        coarse = [candidate(as_task(i / (_COARSE - 1)), "candidate") for i in range(_COARSE)]
-        refined = [candidate(Task(_refined, (i, *coarse)), "refinement") for i in range(_REFINED)]
+        # In whole units, many shares come to the same.
+        shares = [_affordable(i / (_COARSE - 1), grain) for i in range(_COARSE)]
+        distinct = {beta: candidate(as_task(beta), "candidate") for beta in shares}
+        coarse = [distinct[beta] for beta in shares]
+        between = (Task(_refined, (i, *coarse)).then(_affordable, grain) for i in range(_REFINED))
+        refined = [candidate(beta, "refinement", *coarse) for beta in between]
         curve = site.task(_in_order, *coarse, *refined, name="choice")
         site.note("beta_candidate", curve, _shares_tried, ("T", "candidate"))
         site.note("beta_objective", curve, _objectives, ("T", "candidate"))
@@ -93,6 +97,10 @@ def _affordable(beta: float, whole_per_test: float | None) -> float:
     if whole_per_test is not None and beta < 1 <= beta * whole_per_test:
         return min(round(beta * whole_per_test) / whole_per_test, 1.0)
     return beta
+
+
+def _objective_among(beta: float, *tried: Candidate) -> float | None:
+    return dict(tried).get(beta)
 
 
 def _before(beta: float, later: tuple[float, ...]) -> tuple[float, ...]:

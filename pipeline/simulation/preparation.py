@@ -84,9 +84,15 @@ class _Site:
     def task(self, function: Callable[..., Any], *arguments: Any, name: str = "step") -> Task:
         return Task(function, arguments, (name, *self._whole.place, self.stages, self._fold))
 
-    def loss(self, policy: Policy | Task, trials: int | None = None, name: str = "loss") -> Task:
-        setting = self.per_test, self.stages, self._whole.root_seed, trials
-        return self.task(_mean_loss, self._whole.source, self._fold, policy, *setting, name=name)
+    def loss(
+        self,
+        policy: Policy | Task,
+        trials: int | None = None,
+        name: str = "loss",
+        known: Task | None = None,
+    ) -> Task:
+        setting = policy, self.per_test, self.stages, self._whole.root_seed, trials
+        return self.task(_mean_loss, self._whole.source, self._fold, known, *setting, name=name)
 
     def model(self) -> Task:
         return Task(_problem, (self._whole.source, self._fold))
@@ -129,8 +135,8 @@ class _Site:
         return stored
 
 
-def _mean_loss(folds: Folds, fold: int, policy: Policy, *setting: Any) -> float:
-    return folds[fold].tuning.mean_loss(policy, *setting)
+def _mean_loss(folds: Folds, fold: int, known: float | None, *setting: Any) -> float:
+    return folds[fold].tuning.mean_loss(*setting) if known is None else known
 
 
 def _problem(folds: Folds, fold: int) -> Model:

@@ -2,7 +2,8 @@ import numpy as np
 
 from pipeline.policies.olfc import OpenLoopFeedback
 from pipeline.simulation.trial import run_trial
-from pipeline.tasks import evaluate
+from pipeline.simulation.worlds import World
+from pipeline.tasks import Task, evaluate, listed
 from tests.support import set_up_here, standard_error
 
 
@@ -18,3 +19,21 @@ def test_aiming_at_a_false_discovery_rate_lengthens_the_list():
 
     gain = found(aiming) - found(OpenLoopFeedback(aiming.betas))
     assert gain.mean() > 3 * standard_error(gain)
+
+
+def test_shares_that_come_to_the_same_whole_units_are_simulated_once(monkeypatch):
+    study = "policies=olfc", "model.n=200", "B=4", "T=2", "whole_units=true"
+    setup = set_up_here(*study, "policy.olfc.calibration_trials=3")
+    kept, world = setup.prepared((0.1, 4))[0].kept, setup.folds[0.1][0].tuning
+    curve = (kept[name, 2].task for name in ("beta_candidate", "beta_objective"))
+    simulated, mean_loss = [], World.mean_loss
+
+    def counted(self, policy, *setting):
+        simulated.append(policy.betas[0])
+        return mean_loss(self, policy, *setting)
+
+    monkeypatch.setattr(World, "mean_loss", counted)
+    shares, objectives = evaluate(Task(listed, tuple(curve)))
+    assert len(shares) == 15
+    assert sorted(simulated) == sorted(set(shares))
+    assert objectives == [mean_loss(world, OpenLoopFeedback((s, 1.0)), 4, 2, 0, 3) for s in shares]
