@@ -50,5 +50,9 @@ def _round(units: Floats, total: float) -> Floats:
     rounded = np.floor(units + 1e-9)
     missing = int(min(total, round(units.sum())) - rounded.sum())
     if missing > 0:
-        rounded[np.argsort(rounded - units, kind="stable")[:missing]] += 1
+        remainders = units - rounded
+        least = np.sort(remainders)[-min(missing, units.size)]
+        chosen = remainders > least
+        chosen[np.flatnonzero(remainders == least)[: missing - np.count_nonzero(chosen)]] = True
+        rounded += chosen
     return rounded

@@ -16,6 +16,10 @@ from pipeline.models.interface import array_bytes
 from pipeline.models.recording import Recording
 from pipeline.models.state import Measured, State
 
+Orders = NDArray[np.unsignedinteger]  # Rows of places among an item's replicates.
+
+_LONGEST_TO_KEEP = 128
+
 
 class RecordedDraw:
     """Test i reads the replicates of `items[i]`."""
@@ -26,33 +30,51 @@ class RecordedDraw:
         self.key, self.truth = key, recording.labels[items]
         self._recording, self._items = recording, items
         self._starts, self._lengths = recording.starts[items], recording.lengths[items]
+        self._kept: Orders | None = None  # Every test's order.
+        self._shuffled = self._room_to_keep = 0
         if recording.units is None:
             # Shuffling every replicate would cost more than the trial. Each test instead takes
             # its own stretch of one pool of uniforms, and shuffles only as far as it reads.
             self._longest = int(self._lengths.max())
             self._pool = random.random(4 * items.size + 2 * self._longest)
             self._offsets = random.integers(self._pool.size - self._longest, size=items.size)
+            if self._longest <= _LONGEST_TO_KEEP:
+                self._room_to_keep = items.size * self._longest
         else:
             self._seeds = random.integers(2**64, size=items.size, dtype=np.uint64)
 
     @property
     def nbytes(self) -> int:
-        return array_bytes(self)
+        return array_bytes(self) + (self._room_to_keep if self._kept is None else 0)
 
     def read(self, state: State, units: Floats) -> Measured:
-        recording, places = self._recording, (self._starts, self._lengths, state.spent, units)
+        recording = self._recording
         if recording.units is None or recording.squares is None:
-            means, squares = found = np.empty((2, units.size))
-            room = np.arange(2 * self._longest, dtype=np.uint64).reshape(2, -1)
-            given = recording.values, self._pool, self._offsets, *places, state.problem.uses_spread
-            _deal(*given, room, np.empty(self._longest), found)
+            means, squares = self._dealt(state.spent, units, state.problem.uses_spread)
         else:
+            places = self._starts, self._lengths, state.spent, units
             means, squares = _deal_groups(
                 recording.values, recording.units, recording.squares, self._seeds, *places
             )
         if not state.problem.uses_spread:
             return Measured(means)
         return Measured(means, squares, np.maximum(units - 1, 0))
+
+    def _dealt(self, spent: Floats, units: Floats, with_squares: bool) -> Floats:
+        """A draw that is read again and again, as in calibration, is shuffled once and for all."""
+        found, kind = np.empty((2, units.size)), np.min_scalar_type(self._longest)
+        given = self._recording.values, self._pool, self._offsets, self._starts, self._lengths
+        decks = np.arange(2 * self._longest, dtype=np.uint64).reshape(2, -1)
+        if self._kept is None and self._shuffled > self._room_to_keep > 0:
+            orders, nothing = np.empty((units.size, self._longest), kind), np.zeros(units.size)
+            nothing.flags.writeable = False  # As a state's is, which saves compiling again.
+            _deal(*given, nothing, nothing + self._lengths, False, decks, orders, False, found)
+            self._kept = orders
+        kept = self._kept  # Another thread may set it meanwhile.
+        orders = np.empty((1, self._longest), kind) if kept is None else kept
+        asked = spent, units, with_squares
+        self._shuffled += _deal(*given, *asked, decks, orders, kept is not None, found)
+        return found
 
     def singles(self) -> Singles:
         own = self._recording.subset(self._items)
@@ -70,31 +92,38 @@ def _deal(
     units: Floats,
     with_squares: bool,
     decks: NDArray[np.uint64],
-    hand: Floats,
+    orders: Orders,
+    is_shuffled: bool,
     found: Floats,
-) -> None:
-    """Fill `found` with the means and their squares. `decks[0]` is 0, 1, 2, … before and after."""
-    deck, picks = decks[0], decks[1]
+) -> int:
+    """Fill `found` with the means and their squares, and count the replicates that it shuffled.
+
+    `orders` has a row for each test, or one for all to use in turn. `decks[0]` is 0, 1, 2, …
+    before and after.
+    """
+    deck, picks, shuffled = decks[0], decks[1], 0
     for i in range(units.size):
         first, last = int(spent[i]), int(spent[i] + units[i])
         if last == first:
             found[0, i], found[1, i] = math.nan, 0.0
             continue
         count, replicates, uniforms = counts[i], values[starts[i] :], pool[offsets[i] :]
-        dealt, total, deviations = last if last < count else count, 0.0, 0.0
-        for j in range(dealt):
+        order, total, deviations = orders[i if len(orders) > 1 else 0], 0.0, 0.0
+        depth = 0 if is_shuffled else min(last, count)
+        for j in range(depth):
             pick = picks[j] = np.uint64(j + int(uniforms[j] * (count - j)))
-            hand[j], deck[pick] = replicates[deck[pick]], deck[j]
-            total += hand[j] if j >= first else 0.0
-        for j in range(dealt):
+            order[j], deck[pick] = deck[pick], deck[j]
+        for j in range(depth):
             deck[picks[j]] = picks[j]
-        for j in range(first if first > count else count, last):
-            total += hand[j % count]
+        shuffled += depth
+        for j in range(first, last):
+            total += replicates[order[np.uint64(j if j < count else j % count)]]
         mean = total / (last - first)
         for j in range(first, last if with_squares else 0):
-            deviation = hand[j if j < count else j % count] - mean
+            deviation = replicates[order[j if j < count else j % count]] - mean
             deviations += deviation * deviation
         found[0, i], found[1, i] = mean, deviations
+    return shuffled
 
 
 @inlined

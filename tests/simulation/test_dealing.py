@@ -48,13 +48,19 @@ def test_single_replicates_report_their_spread():
     assert (whole.freedom == 3).all()
 
 
-def test_replicates_are_dealt_as_a_whole_shuffle_would_deal_them():
+@pytest.mark.parametrize(("longest", "earlier_reads"), [(12, 0), (12, 10), (400, 10)])
+def test_replicates_are_dealt_as_a_whole_shuffle_would_deal_them(longest, earlier_reads):
     rng = np.random.default_rng(0)
-    lengths = rng.integers(1, 12, 200)
+    lengths = rng.integers(1, longest, 200)
     recording = Recording(rng.normal(size=lengths.sum()), lengths, lengths > 5)
     draw = RecordedDraw(recording, np.arange(200), (0,), generator((0,)))
     model = Threshold(Question.checked({"kind": "continuous", "above": 0}), 200, None)
     spent, units = rng.integers(0, 9, (2, 200)).astype(float)
+    size = draw.nbytes
+    for _ in range(earlier_reads):
+        draw.read(State.start(model, 0, 2), spent)
+    assert (draw._kept is not None) == (earlier_reads and longest == 12)
+    assert draw.nbytes == size
     found = draw.read(State.start(model, 0, 2).after(spent, spent), units)
     for i in np.flatnonzero(units):
         deck = list(recording.values[recording.starts[i] :][: lengths[i]])
