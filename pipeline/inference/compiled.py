@@ -129,3 +129,7 @@ borrowed = primitive("borrowed", _same)
 # As a loop's last statement: work on several vectors of passes at once. That pays where each pass
 # is a long chain of steps that wait for one another.
 overlap_passes = primitive("overlap_passes", _nothing)
+
+# The same for a loop that cannot be vectorised, and whose passes are so short that counting them
+# takes much of its time.
+unroll_passes = primitive("unroll_passes", _nothing)

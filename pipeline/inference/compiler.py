@@ -148,7 +148,7 @@ def _remembered(resolve: Callable[..., Any]) -> Callable[..., Any]:
         if keywords or not all(isinstance(kind, types.Type) for kind in arguments):
             return resolve(owner, other, arguments, keywords)
         if isinstance(other, types.Dispatcher):  # Or each constant would get its own copy.
-            arguments = tuple(map(types.unliteral, arguments))
+            arguments = tuple(map(types.misc.unliteral, arguments))
         key = owner, other, tuple(arguments)
         if signatures.get(key) is None:
             signatures[key] = resolve(owner, other, arguments, keywords)

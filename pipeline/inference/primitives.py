@@ -1,6 +1,7 @@
 """What compiled code needs and cannot say in Python, written as LLVM's intermediate code."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -31,24 +32,30 @@ def borrowed(typing: Any, arrays: Any) -> Any:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def overlap_passes(typing: Any) -> Any:
-    """See `compiled.overlap_passes`. It marks the next jump, which closes the loop."""
+    """See `compiled.overlap_passes`."""
+    return types.none(), partial(_hint, "llvm.loop.interleave.count")
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        module = builder.module
-        hint = module.add_metadata(["llvm.loop.interleave.count", ir.IntType(32)(4)])
-        loop = ir.MDValue(module, [], str(len(module.metadata)))
-        loop.operands = loop, hint
 
-        def marked_branch(target: Any) -> Any:
-            del builder.branch
-            jump = builder.branch(target)
-            jump.set_metadata("llvm.loop", loop)
-            return jump
+@intrinsic  # type: ignore[untyped-decorator]
+def unroll_passes(typing: Any) -> Any:
+    """See `compiled.unroll_passes`."""
+    return types.none(), partial(_hint, "llvm.loop.unroll.count")
 
-        builder.branch = marked_branch
-        return context.get_dummy_value()
 
-    return types.none(), build
+def _hint(name: str, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Mark the next jump, which closes the loop."""
+    module = builder.module
+    loop = ir.MDValue(module, [], str(len(module.metadata)))
+    loop.operands = loop, module.add_metadata([name, ir.IntType(32)(4)])
+
+    def marked_branch(target: Any) -> Any:
+        del builder.branch
+        jump = builder.branch(target)
+        jump.set_metadata("llvm.loop", loop)
+        return jump
+
+    builder.branch = marked_branch
+    return context.get_dummy_value()
 
 
 @intrinsic  # type: ignore[untyped-decorator]

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.inference.checks import Flags, Floats
-from pipeline.inference.compiled import borrowing, compiled, overlap_passes
+from pipeline.inference.compiled import borrowing, compiled, overlap_passes, unroll_passes
 from pipeline.inference.losses import expected_losses
 from pipeline.inference.parting import pack
 from pipeline.models.interface import Draw
@@ -20,6 +20,7 @@ from pipeline.models.two_group.draws import GaussianDraw
 from pipeline.models.two_group.model import TwoGroups
 
 Tests = NDArray[np.uint32]  # Twice each one's number, plus 1 if it is an alternative.
+Parabola = tuple[float, float, float]
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
 _BLOCK = 64  # Each addition waits for the last, and meanwhile the next block can begin.
@@ -49,13 +50,14 @@ class Passes:
     def __call__(self, draw: Draw) -> Floats:
         assert isinstance(draw, GaussianDraw)
         (_, mu0, mu1, *_), n = self.given[0], draw.means.size
-        noise = np.stack([draw.noise(round_) for round_ in range(self.stages)])
+        noise = draw.first_noise(self.stages)
         # Readings are measured from the null's mean, towards the alternative's.
         side = 1.0 if mu1 >= mu0 else -1.0
         tests, numbers = np.empty((3, n), np.uint32), np.empty((8, n))
         tests[0] = 2 * np.arange(n, dtype=np.uint32) + draw.truth
         numbers[0], numbers[1] = side * (draw.means - mu0), 0.0
         scores = np.zeros((len(self.plans), 2, 5))
+        scores[..., 3] = np.count_nonzero(draw.truth)
         room = np.empty(n, bool), np.empty(self.stages)
         screen(*self.given, self.plans, side, noise, tests, numbers, *room, scores)
         outcomes = scores.reshape(-1, 5)[self.rows]
@@ -101,8 +103,8 @@ def screen(
     """Fill `scores` by [plan, original or Bayesian rule, field of an `Outcome` up to `spent`].
 
     A plan has, for each stage, its units in all, its units for each survivor, and its hurdle.
-    `tests` begins with all the tests, and `numbers` with their true means and zeros. The other
-    rows, like `flags` and `precisions`, are room to work in.
+    `tests` begins with all the tests, `numbers` with their true means and zeros, and `scores` with
+    every alternative missed. The other rows, like `flags` and `precisions`, are room to work in.
     """
     log_odds, gap, var0, var1 = prior[0], abs(prior[2] - prior[1]), prior[3], prior[4]
     chosen, totals, chosen_sums = tests[2], numbers[4], numbers[5]
@@ -125,27 +127,22 @@ def screen(
             if alive < flags.size:
                 for j in range(alive):
                     chosen_sums[j] = errors[survivors[j] >> 1]
+                    unroll_passes()
                 errors = chosen_sums
             for j in range(alive):
                 y = means[j] + sd * errors[j]
                 totals[j] = sums[j] + now * y
                 passed[j] = (evidence[0] * y + evidence[1]) * y + evidence[2] > bar
+                overlap_passes()
 
             a, b, c = _parabola(precision, gap, var0, var1)
             posterior = (a / (precision * precision), b / precision, c + log_odds)
             for called in range(2 if left == 0 else 1):
-                count = pack(survivors, passed, called == 1, chosen)
-                pack(totals, passed, called == 1, chosen_sums)
-                _score(
-                    chosen[:count],
-                    chosen_sums,
-                    posterior,
-                    called == 1,
-                    miss_cost,
-                    numbers[6],
-                    numbers[7],
-                    outcomes,
-                )
+                count = pack(totals, passed, called == 1, chosen_sums)
+                group = chosen_sums[:count], posterior, called == 1, miss_cost
+                if _add_risks(*group, numbers[6], numbers[7], outcomes) or called:
+                    pack(survivors, passed, called == 1, chosen)
+                    _add_calls(*group, chosen, outcomes)
             if left == 0 or count == alive:
                 break
             alive = pack(survivors, passed, True, tests[1])
@@ -158,7 +155,7 @@ def screen(
 
 
 @compiled
-def _parabola(precision: float, gap: float, var0: float, var1: float) -> tuple[float, float, float]:
+def _parabola(precision: float, gap: float, var0: float, var1: float) -> Parabola:
     """The coefficients of y², y and 1 in a reading's log-likelihood ratio."""
     sharpness0, sharpness1 = precision / (1 + var0 * precision), precision / (1 + var1 * precision)
     at_zero = log_likelihood_ratio(precision, 0.0, 0.0, gap, var0, var1)
@@ -166,39 +163,51 @@ def _parabola(precision: float, gap: float, var0: float, var1: float) -> tuple[f
 
 
 @borrowing
-def _score(
-    tests: Tests,
+def _add_risks(
     sums: Floats,
-    posterior: tuple[float, float, float],
+    posterior: Parabola,
     called: bool,
     miss_cost: float,
     original: Floats,
     bayesian: Floats,
     scores: Floats,
-) -> None:
-    """Add the tests that the original rule has `called` alternatives, or has called null."""
-    threshold = -math.log(miss_cost)
-    original_risk = bayesian_risk = 0.0
-    for start in range(0, tests.size, _BLOCK):
-        block = sums[start : min(start + _BLOCK, tests.size)]
+) -> int:
+    """Of tests that the original rule has `called` alternatives, or has called null.
+
+    Returns how many of them the Bayesian rule calls alternatives.
+    """
+    original_risk, bayesian_risk, found, threshold = 0.0, 0.0, 0, -math.log(miss_cost)
+    for start in range(0, sums.size, _BLOCK):
+        block = sums[start : min(start + _BLOCK, sums.size)]
         for j in range(block.size):
             log_odds = (posterior[0] * block[j] + posterior[1]) * block[j] + posterior[2]
             if_null, if_alternative = expected_losses(log_odds, miss_cost)
             original[j] = if_alternative if called else if_null
             bayesian[j] = min(if_null, if_alternative)
+            found += int(log_odds > threshold)
             overlap_passes()
         for j in range(block.size):
             original_risk, bayesian_risk = original_risk + original[j], bayesian_risk + bayesian[j]
-    alternatives = found = hits = 0
-    for j in range(tests.size):
+            unroll_passes()
+    scores[0, 0] += original_risk
+    scores[1, 0] += bayesian_risk
+    return found
+
+
+@borrowing
+def _add_calls(
+    sums: Floats, posterior: Parabola, called: bool, miss_cost: float, tests: Tests, scores: Floats
+) -> None:
+    """Each of the same tests that a rule calls an alternative is a false alarm, or a miss less."""
+    alternatives, found, hits, threshold = 0, 0, 0, -math.log(miss_cost)
+    for j in range(sums.size):
         log_odds = (posterior[0] * sums[j] + posterior[1]) * sums[j] + posterior[2]
         is_alternative, is_found = int(np.int64(tests[j]) & 1), int(log_odds > threshold)
         alternatives += is_alternative
         found += is_found
         hits += is_found & is_alternative
-    scores[0, 0] += original_risk
-    scores[0, 2] += tests.size - alternatives if called else 0
-    scores[0, 3] += 0 if called else alternatives
-    scores[1, 0] += bayesian_risk
+    if called:
+        scores[0, 2] += sums.size - alternatives
+        scores[0, 3] -= alternatives
     scores[1, 2] += found - hits
-    scores[1, 3] += alternatives - hits
+    scores[1, 3] -= hits

@@ -32,6 +32,7 @@ class GaussianDraw:
         self.truth = _several(self._random.random, problem.n) < problem.prior.p
         self.means = _true_means(problem.columns, self.truth, self._random)
         self._noise: list[Floats] = []
+        self._stacked = np.empty(0)
         self._lock = threading.Lock()  # A worker's threads share the draws of a calibration.
 
     @property
@@ -50,6 +51,15 @@ class GaussianDraw:
                     else _standard_normals(self._random, size)
                 )
         return self._noise[round_]
+
+    def first_noise(self, rounds: int) -> Floats:
+        """At least so many rounds, as the rows of an array that is then their only copy."""
+        self.noise(rounds - 1)
+        with self._lock:
+            if len(self._stacked) < rounds:
+                self._stacked = np.stack(self._noise)
+                self._noise[:] = self._stacked
+            return self._stacked
 
     def read(self, state: State, units: Floats) -> Measured:
         # An empty stage uses no noise, so β(0;T) = 0 repeats the (T−1)-stage trial exactly.

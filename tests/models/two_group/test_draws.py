@@ -1,5 +1,7 @@
 from dataclasses import replace
 
+import numpy as np
+
 from pipeline import Belief
 from pipeline.models.two_group.draws import GaussianDraw, KeptDraws
 from pipeline.models.two_group.model import TwoGroups
@@ -27,3 +29,12 @@ def test_the_first_seeds_stay_until_they_grow_or_another_problem_comes():
     other = replace(PROBLEM, noise_var=2.0)
     assert kept.get(other, (0,)) is kept.get(other, (0,))
     assert kept.get(PROBLEM, (0,)) is not draws[0]
+
+
+def test_stacking_the_noise_changes_no_round_and_takes_no_more_memory():
+    plain, stacked = (GaussianDraw(PROBLEM, (0,)) for _ in range(2))
+    for rounds in (2, 5):
+        rows = stacked.first_noise(rounds)
+        assert np.array_equal(rows, [plain.noise(round_) for round_ in range(rounds)])
+        assert np.shares_memory(rows, stacked.noise(0))
+    assert np.array_equal(stacked.noise(6), plain.noise(6))
