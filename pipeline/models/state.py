@@ -77,10 +77,14 @@ class State:
         readings: Floats,
         squares: Floats | None = None,
         freedom: Floats | None = None,
+        total: float | None = None,
     ) -> "State":
-        """The state once a stage has spent `units`, and has shown the fields of a `Measured`."""
+        """The state once a stage has spent `units`, and has shown the fields of a `Measured`.
+
+        `total` is the sum of the units, if the caller has it.
+        """
         spent, mean = _pooled(self.spent, self.mean, units, readings)
-        left = self.budget_left - float(units.sum())
+        left = self.budget_left - (float(units.sum()) if total is None else total)
         return State(
             self.problem,
             self.stages,

@@ -49,8 +49,8 @@ def play(policy: Policy, problem: Model, draw: Draw, budget: float, stages: int)
         return
     for _ in range(stages):
         yield state
-        units = next_units(policy, state)
-        state = state.after(units, *draw.read(state, units))
+        units, total = _units_and_sum(policy, state)
+        state = state.after(units, *draw.read(state, units), total=total)
     yield state
 
 
@@ -123,23 +123,27 @@ def foreseen_risk(
             return None
         state = State.start(problem, budget, stages, draw.key)
         while True:
-            units = next_units(player, state)
-            if state.stages_left == 1 or units.sum() >= state.budget_left * (1 - _SLACK):
+            units, total = _units_and_sum(player, state)
+            if state.stages_left == 1 or total >= state.budget_left * (1 - _SLACK):
                 return problem.foreseen_loss(state, units)
-            state = state.after(units, *draw.read(state, units))
+            state = state.after(units, *draw.read(state, units), total=total)
 
 
 def next_units(policy: Policy, state: State) -> Floats:
     """The policy's units for the coming stage. Raises PolicyError if they break a limit."""
+    return _units_and_sum(policy, state)[0]
+
+
+def _units_and_sum(policy: Policy, state: State) -> tuple[Floats, float]:
     if not state.budget_left > 0:
-        return np.zeros(state.n)
+        return np.zeros(state.n), 0.0
     units = np.array(policy.allocate(state), dtype=np.float64)
     if units.shape != (state.n,):
         fault = f"returned shape {units.shape} for {state.n} tests"
     elif not units.min() >= 0:
         fault = "returned NaN units" if np.isnan(units).any() else "returned negative units"
-    elif units.sum() > state.budget_left + _SLACK * state.budget:
-        fault = f"overspent: {units.sum():.10g} units, with {state.budget_left:.10g} left"
+    elif (total := float(units.sum())) > state.budget_left + _SLACK * state.budget:
+        fault = f"overspent: {total:.10g} units, with {state.budget_left:.10g} left"
     elif (
         state.room is not None and (units > state.room + _SLACK * (state.room + state.spent)).any()
     ):
@@ -147,7 +151,7 @@ def next_units(policy: Policy, state: State) -> Floats:
     elif state.problem.whole_units and (units != np.floor(units)).any():
         fault = "returned fractions, though whole_units is set"
     else:
-        return units
+        return units, total
     raise PolicyError(f"at stage {state.stage}, allocate {fault}")
 
 

@@ -39,6 +39,7 @@ def has_table(problem: "TwoGroups") -> bool:
     return _solver_of(problem) is not None
 
 
+@lru_cache(maxsize=1)
 def _solver_of(problem: "TwoGroups") -> "_Solver | None":
     if not problem.homogeneous or problem.n < _FEWEST_TESTS:
         return None
@@ -81,17 +82,20 @@ class _Solver:
         # No dearer price funds a test that this one does not.
         funded = np.empty(cells.size, np.uint32)
         count = _keep_funded(lavish.units, cells, np.empty(cells.size, bool), funded)
-        lavish = lavish._replace(units=lavish.units[:count])
+        lavish = Probe(lavish.price, lavish.units[:count], lavish.total)
         crossing, amounts = self._spend(cells[:count], lavish, budget)
         if len(self._hints) > _MOST_HINTS:
             self._hints = {}
         self._hints[name] = crossing - 1
-        is_faint = table.gap * math.sqrt(amounts.max()) < _LEAST_SIGNAL
+        is_faint = self._is_faint(amounts[0]) and self._is_faint(amounts.max())
         if is_faint or not cheapest <= _passing(estimate, crossing) <= table.dearest:
             return None
         units = np.zeros(cells.size)
         units[funded[:count].astype(np.intp)] = amounts
         return units
+
+    def _is_faint(self, amount: float) -> bool:
+        return self.table.gap * math.sqrt(amount) < _LEAST_SIGNAL
 
     def _sample_price(self, cells: Cells, budget: float, cheapest: int, near: int | None) -> int:
         """The least price at which a sample of the tests keeps within its share of the budget."""

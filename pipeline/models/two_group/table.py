@@ -55,7 +55,7 @@ class Table:
         typical = 2 * math.log(self.gap) + min(setting[4], 0)
         self.cheapest = math.floor((typical - _LOG_ODDS_REACH) / _LOG_PRICE_STEP)
         self.dearest = math.ceil((typical + abs(setting[4]) + 2) / _LOG_PRICE_STEP)
-        self._facts = np.array([*setting, whole, self.cheapest, self.dearest])
+        self._facts = np.array([*setting, whole, self.cheapest])
         self._reaches = _blank(self._rows)
         self._layer = lru_cache(_MOST_LAYERS)(lambda price, rows=self._rows: _blank(rows))
 
@@ -129,16 +129,14 @@ def _look_up(
 
 @borrowing
 def _fill(facts: Floats, reaches: Layer, price: float, cell: int) -> np.float32:
-    """Most entries are nothing. By Lemma 1 they are from some price on, which a cell finds once."""
-    below = facts[7] - 1
-    if reaches[cell] == 0:
-        low, high = below, facts[8] + 1
-        while high - low > 1:
-            middle = (low + high) // 2
-            low, high = (middle, high) if _entry(facts, middle, cell) > _LEAST else (low, middle)
-        reaches[cell] = high - below
-    amount = _entry(facts, price, cell) if price < below + reaches[cell] else 0.0
-    return np.float32(amount if amount > _LEAST else _NOTHING)
+    """Most entries are nothing. By Lemma 1 so are a cell's dearer ones, which `reaches` notes."""
+    rung = price - facts[7] + 1
+    if not 0 < reaches[cell] <= rung:
+        amount = _entry(facts, price, cell)
+        if amount > _LEAST:
+            return np.float32(amount)
+        reaches[cell] = rung
+    return np.float32(_NOTHING)
 
 
 @borrowing

@@ -71,6 +71,7 @@ def test_what_was_solved_before_changes_nothing():
     state = halfway(paper_problem(), 10)
     cold = tabulated(state)
     table._shared_solver.cache_clear()
+    table._solver_of.cache_clear()
     for per_test in (30, 9, 11):
         tabulated(halfway(paper_problem(), per_test, 1, uneven=True))
     assert np.array_equal(cold, tabulated(state))
