@@ -53,9 +53,9 @@ class Passes:
         noise = draw.first_noise(self.stages)
         # Readings are measured from the null's mean, towards the alternative's.
         side = 1.0 if mu1 >= mu0 else -1.0
-        tests, numbers = np.empty((3, n), np.uint32), np.empty((8, n))
+        tests, numbers = np.empty((3, n), np.uint32), np.empty((5, n))
         tests[0] = 2 * np.arange(n, dtype=np.uint32) + draw.truth
-        numbers[0], numbers[1] = side * (draw.means - mu0), 0.0
+        numbers[0] = side * (draw.means - mu0)
         scores = np.zeros((len(self.plans), 2, 5))
         scores[..., 3] = np.count_nonzero(draw.truth)
         room = np.empty(n, bool), np.empty(self.stages)
@@ -103,13 +103,14 @@ def screen(
     """Fill `scores` by [plan, original or Bayesian rule, field of an `Outcome` up to `spent`].
 
     A plan has, for each stage, its units in all, its units for each survivor, and its hurdle.
-    `tests` begins with all the tests, `numbers` with their true means and zeros, and `scores` with
-    every alternative missed. The other rows, like `flags` and `precisions`, are room to work in.
+    `tests` begins with all the tests, `numbers` with their true means, and `scores` with every
+    alternative missed. The other rows, like `flags` and `precisions`, are room to work in.
     """
     log_odds, gap, var0, var1 = prior[0], abs(prior[2] - prior[1]), prior[3], prior[4]
-    chosen, totals, chosen_sums = tests[2], numbers[4], numbers[5]
+    means, totals, chosen = numbers[0], numbers[1], tests[2]
+    readings = chosen_sums = numbers[2]  # Never needed at once, and the cache is small.
     for plan in range(len(plans)):
-        survivors, means, sums, outcomes = tests[0], numbers[0], numbers[1], scores[plan]
+        survivors, outcomes = tests[0], scores[plan]
         alive, left, precision = flags.size, budget, 0.0
         for stage in range(precisions.size):
             total = min(left, plans[plan, stage, 0] + plans[plan, stage, 1] * alive)
@@ -124,31 +125,34 @@ def screen(
                 evidence = _parabola(now, gap, var0, var1)
 
             passed, errors, sd = flags[:alive], noise[stage], side / math.sqrt(now)
-            if alive < flags.size:
+            if stage == 0:
                 for j in range(alive):
-                    chosen_sums[j] = errors[survivors[j] >> 1]
+                    y = means[j] + sd * errors[j]
+                    totals[j], passed[j] = now * y, _height(evidence, y) > bar
+                    overlap_passes()
+            else:
+                for j in range(alive):
+                    i = survivors[j] >> 1
+                    readings[j] = means[i] + sd * errors[i]
                     unroll_passes()
-                errors = chosen_sums
-            for j in range(alive):
-                y = means[j] + sd * errors[j]
-                totals[j] = sums[j] + now * y
-                passed[j] = (evidence[0] * y + evidence[1]) * y + evidence[2] > bar
-                overlap_passes()
+                for j in range(alive):
+                    y = readings[j]
+                    totals[j], passed[j] = totals[j] + now * y, _height(evidence, y) > bar
+                    overlap_passes()
 
             a, b, c = _parabola(precision, gap, var0, var1)
             posterior = (a / (precision * precision), b / precision, c + log_odds)
             for called in range(2 if left == 0 else 1):
                 count = pack(totals, passed, called == 1, chosen_sums)
                 group = chosen_sums[:count], posterior, called == 1, miss_cost
-                if _add_risks(*group, numbers[6], numbers[7], outcomes) or called:
+                if _add_risks(*group, numbers[3], numbers[4], outcomes) or called:
                     pack(survivors, passed, called == 1, chosen)
                     _add_calls(*group, chosen, outcomes)
             if left == 0 or count == alive:
                 break
             alive = pack(survivors, passed, True, tests[1])
-            pack(means, passed, True, numbers[2])
-            pack(totals, passed, True, numbers[3])
-            survivors, means, sums = tests[1], numbers[2], numbers[3]
+            pack(totals, passed, True, totals)
+            survivors = tests[1]
         for rule in range(2):
             outcomes[rule, 1] = outcomes[rule, 2] + miss_cost * outcomes[rule, 3]
             outcomes[rule, 4] = budget - left
@@ -160,6 +164,11 @@ def _parabola(precision: float, gap: float, var0: float, var1: float) -> Parabol
     sharpness0, sharpness1 = precision / (1 + var0 * precision), precision / (1 + var1 * precision)
     at_zero = log_likelihood_ratio(precision, 0.0, 0.0, gap, var0, var1)
     return 0.5 * (sharpness0 - sharpness1), gap * sharpness1, at_zero
+
+
+@compiled
+def _height(parabola: Parabola, y: float) -> float:
+    return (parabola[0] * y + parabola[1]) * y + parabola[2]
 
 
 @borrowing
@@ -180,7 +189,7 @@ def _add_risks(
     for start in range(0, sums.size, _BLOCK):
         block = sums[start : min(start + _BLOCK, sums.size)]
         for j in range(block.size):
-            log_odds = (posterior[0] * block[j] + posterior[1]) * block[j] + posterior[2]
+            log_odds = _height(posterior, block[j])
             if_null, if_alternative = expected_losses(log_odds, miss_cost)
             original[j] = if_alternative if called else if_null
             bayesian[j] = min(if_null, if_alternative)
@@ -201,7 +210,7 @@ def _add_calls(
     """Each of the same tests that a rule calls an alternative is a false alarm, or a miss less."""
     alternatives, found, hits, threshold = 0, 0, 0, -math.log(miss_cost)
     for j in range(sums.size):
-        log_odds = (posterior[0] * sums[j] + posterior[1]) * sums[j] + posterior[2]
+        log_odds = _height(posterior, sums[j])
         is_alternative, is_found = int(np.int64(tests[j]) & 1), int(log_odds > threshold)
         alternatives += is_alternative
         found += is_found
