@@ -76,8 +76,11 @@ def command(
         for tick in range(sys.maxsize):
             if process.poll() is not None:
                 break
-            with suppress(psutil.NoSuchProcess):
-                for each in (process, *process.children(True)) if tick % 20 == 0 else ():
+            if tick % 100 == 0:  # This reads every process's entry, on the command's own cores.
+                with suppress(psutil.NoSuchProcess):
+                    family = process, *process.children(True)
+            for each in family if tick % 20 == 0 else ():
+                with suppress(psutil.NoSuchProcess):
                     peak = max(peak, each.memory_info().rss)
             time.sleep(0.01)
         if process.returncode != status:
