@@ -70,19 +70,25 @@ def tabulated_program(problem: "TwoGroups", budget: float, stages: int) -> Tabul
     return TabulatedProgram(*solve_program(problem, budget, stages))
 
 
-def rehearse_late_kernels() -> None:
-    """Call the kernels that a program needs last, on a grid of one cell."""
+def rehearse_kernels(in_order: bool) -> None:
+    """Call a program's kernels on a grid of one cell: as it needs them, or its first ones last."""
     prior, one = Prior(0.0, 1.0, 0.0, 1.0, 0.0, 0.0, 0.0, 1.0), np.ones(1)
     grid = Grid(np.zeros(1), np.ones((1, 2)), 1, 1.0)
     values, moves = np.zeros((1, 1, 1)), np.zeros((1, 1, 1), np.int16)
+
+    def first() -> None:
+        stop_or_finish(prior, grid, 0, one, 0.0, False, values, values)
+        frame_grid(prior, grid.levels, 1, 0.1)
+
+    if in_order:
+        first()
     move_on(prior, grid, 0, one, 0, values, values, moves, (one, one, one))
     spent, spending = np.zeros(1), np.zeros((1, 1), np.float32)
     spent.flags.writeable = False  # As a state's is.
     cells = locate(prior, grid, spent, spent)
     _total(spending[0], cells)
     _mixed(moves[0], spending, grid.levels, cells, spent, 0, 0, 0.0)
-    stop_or_finish(prior, grid, 0, one, 0.0, False, values, values)
-    frame_grid(prior, grid.levels, 1, 0.1)
+    first()
 
 
 class _Group:

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from pipeline.models.two_group.lagrangian import bracket
-from pipeline.models.two_group.program import rehearse_late_kernels
+from pipeline.models.two_group.program import rehearse_kernels
 from pipeline.models.two_group.risk import foreseen_loss, risks_after
 from pipeline.models.two_group.table import Table
 
@@ -23,4 +23,5 @@ def warm_up(table: bool, solver: bool, program: bool) -> None:
         risks_after(tests, one)
         foreseen_loss(np.ones((5, 1)), frozen, frozen, frozen, one, 1.0, 1.0)
     if program:
-        rehearse_late_kernels()
+        # A caller that does not calibrate first is compiling the first ones already.
+        rehearse_kernels(in_order=table or solver)
