@@ -24,7 +24,10 @@ from numba.core.typing import Context
 from pipeline.inference import primitives
 from pipeline.inference.code_cache import ForgivingCache
 
-_NEEDLESS = {"with_lifting", "inline_inlinables", "find_literally", "nopython_rewrites"}
+_NEEDLESS = {
+    *("with_lifting", "inline_inlinables", "find_literally", "nopython_rewrites"),
+    *("annotate_types", "literal_unroll", "LiteralPropagation", "rewrite_semantic_constants"),
+}
 _WRAPPER = "_ZN7cpython"  # How the symbols that Python calls begin.
 
 

@@ -72,6 +72,8 @@ class RecordedDraw:
             self._kept = orders
         kept = self._kept  # Another thread may set it meanwhile.
         orders = np.empty((1, self._longest), kind) if kept is None else kept
+        if kept is None:
+            self._pool.max()  # Read in order, it reaches the cache far sooner than test by test.
         asked = spent, units, with_squares
         self._shuffled += _deal(*given, *asked, decks, orders, kept is not None, found)
         return found
