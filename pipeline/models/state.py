@@ -8,6 +8,7 @@ import numpy as np
 
 from pipeline.inference.checks import Floats
 from pipeline.inference.compiled import compiled_when_hot
+from pipeline.inference.spread import any_units
 
 if TYPE_CHECKING:
     from pipeline.models.interface import Model
@@ -125,6 +126,11 @@ class State:
     def stages_left(self) -> int:
         """Stages to go, the coming one included."""
         return self.stages - self.stage
+
+    @_once
+    def stages_used(self) -> int:
+        """The past stages that spent anything."""
+        return sum(map(any_units, self.units))
 
     @_once
     def belief(self) -> Any:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.inference.checks import Floats
-from pipeline.inference.spread import any_units, spread
+from pipeline.inference.spread import spread
 from pipeline.models.interface import Model
 from pipeline.models.state import State
 from pipeline.models.two_group.single_stage import groups_of, single_stage_plan
@@ -34,7 +34,7 @@ class OpenLoopFeedback:
     def allocate(self, state: State) -> Floats:
         beta, problem = self.betas[state.stage], groups_of(state)
         total = beta * state.budget_left
-        if beta == 0 or (problem.homogeneous and not any(map(any_units, state.units))):
+        if beta == 0 or (problem.homogeneous and not state.stages_used):
             return equal_shares(state, total)
         if self.miss_cost is not None:
             state = replace(state, problem=replace(problem, miss_cost=self.miss_cost, fdr=None))

@@ -57,12 +57,12 @@ class Passes:
         tests[0] = 2 * np.arange(n, dtype=np.uint32) + draw.truth
         numbers[0] = side * (draw.means - mu0)
         scores = np.zeros((len(self.plans), 2, 5))
-        scores[..., 3] = np.count_nonzero(draw.truth)
+        scores[..., 3] = count = np.count_nonzero(draw.truth)
         room = np.empty(n, bool), np.empty(self.stages)
         screen(*self.given, self.plans, side, noise, tests, numbers, *room, scores)
         outcomes = scores.reshape(-1, 5)[self.rows]
         # The tests follow the model here, so the promise is the risk.
-        alternatives = np.full(self.rows.size, np.count_nonzero(draw.truth))
+        alternatives = np.full(self.rows.size, count)
         discoveries = outcomes[:, 2] + alternatives - outcomes[:, 3]
         return np.column_stack([outcomes, discoveries, alternatives, outcomes[:, 0]])
 

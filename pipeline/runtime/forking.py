@@ -6,18 +6,14 @@ from multiprocessing.connection import Listener
 import dask
 from distributed.utils import get_mp_context
 
-from pipeline.runtime.spec import ClusterSpec
+from pipeline.runtime.spec import LOCAL, ClusterSpec
 
 _METHOD = "distributed.worker.multiprocessing-method"
 
 
 def forking(spec: ClusterSpec) -> dict[str, str]:
     """Dask's settings for that, or none where each worker had better start afresh."""
-    if (
-        spec.ancestor is None
-        or spec.target != "distributed.LocalCluster"
-        or sys.platform != "linux"
-    ):
+    if spec.ancestor is None or spec.target != LOCAL or sys.platform != "linux":
         return {}
     if {"env", "preload"} & spec.options.keys():  # They must take effect before our imports.
         return {}

@@ -23,10 +23,9 @@ from distributed import Client, Future, KilledWorker, get_worker, secede
 
 from pipeline.errors import WorkerKilledError
 from pipeline.runtime.cluster import connect
-from pipeline.runtime.spec import ClusterSpec
+from pipeline.runtime.spec import LOCAL, ClusterSpec
 from pipeline.runtime.workforce import Workforce
 
-_LOCAL = "distributed.LocalCluster"
 _REVIEW_SECONDS = 1.0
 _REPORT_SECONDS = 0.1
 
@@ -52,7 +51,7 @@ def open_slots(
     client: Client | None = None,
 ) -> Iterator["Slots"]:
     """Slots for `function`: `count` of them, or else one a worker thread."""
-    spec = cluster or ClusterSpec(_LOCAL)
+    spec = cluster or ClusterSpec(LOCAL)
     with ExitStack() as stack:
         coming = 0
         if client is None:
@@ -65,7 +64,7 @@ def open_slots(
 
 def _sized(spec: ClusterSpec, count: int | None) -> ClusterSpec:
     """Local workers with a thread for each slot, and none without one."""
-    if spec.target != _LOCAL or count is None:
+    if spec.target != LOCAL or count is None:
         return spec
     workers = spec.workers or min(count, CPU_COUNT)
     options = {"threads_per_worker": math.ceil(count / workers), **spec.options}

@@ -71,8 +71,10 @@ class RecordedDraw:
             _deal(*given, nothing, nothing + self._lengths, False, decks, orders, False, found)
             self._kept = orders
         kept = self._kept  # Another thread may set it meanwhile.
-        orders = np.empty((1, self._longest), kind) if kept is None else kept
-        if kept is None:
+        if kept is not None:
+            orders = kept
+        else:
+            orders = np.empty((1, self._longest), kind)
             self._pool.max()  # Read in order, it reaches the cache far sooner than test by test.
         asked = spent, units, with_squares
         self._shuffled += _deal(*given, *asked, decks, orders, kept is not None, found)

@@ -141,7 +141,7 @@ def _admit_policy(
     if not (changed := changes(stored, wanted, f"policy.{policy.label}.")):
         return False
     redo = f"'overwrite=[{policy.label}]'"
-    if "code" in policy.settings:
+    if policy.is_own:
         status = writer.read("status")[writer.axes["policy"].index(policy.label)]
         if not (status == DONE).any():
             return False

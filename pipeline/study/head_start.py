@@ -4,14 +4,14 @@ from dataclasses import replace
 from functools import partial
 
 from pipeline.inference.aside import compile_aside
-from pipeline.runtime.spec import ClusterSpec
+from pipeline.runtime.spec import LOCAL, ClusterSpec
 from pipeline.study.spec import Study
 
 
 def give_head_start(study: Study) -> None:
     """Users' own code is left out, since it may have effects beyond its trials."""
-    built_in = [policy for policy in study.policies if "code" not in policy.settings]
-    if not built_in or study.rerun or study.cluster.target != "distributed.LocalCluster":
+    built_in = [policy for policy in study.policies if not policy.is_own]
+    if not built_in or study.rerun or study.cluster.target != LOCAL:
         return
     policies = tuple(replace(policy, stages=(min(policy.stages),)) for policy in built_in)
     least = replace(study, policies=policies, p0=study.p0[:1], B=study.B[:1], metrics=())
@@ -21,7 +21,7 @@ def give_head_start(study: Study) -> None:
 
 def with_forked_workers(study: Study) -> Study:
     """Not with users' own code, whose exit handlers and open files a forked worker would drop."""
-    if study.metrics or any("code" in policy.settings for policy in study.policies):
+    if study.metrics or any(policy.is_own for policy in study.policies):
         return study
     return replace(study, cluster=replace(study.cluster, ancestor="pipeline.study.ancestor"))
 

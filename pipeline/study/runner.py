@@ -158,7 +158,7 @@ def _report_imprecision(study: Study, sites: list[Rounds]) -> None:
 
 def _report_unspent(study: Study, sites: list[Rounds]) -> None:
     """A user's policy that leaves budget over is compared with others that spend all of it."""
-    for label in (policy.label for policy in study.policies if "code" in policy.settings):
+    for label in (policy.label for policy in study.policies if policy.is_own):
         lines = [
             f"  {site}, T={arm.stages}: {1 - share:.0%}"
             for site in sites

@@ -32,6 +32,11 @@ class PolicySpec:
     sequential: bool = False
     title: str | None = None
 
+    @property
+    def is_own(self) -> bool:
+        """Whether it is a user's code, and not built in."""
+        return "code" in self.settings
+
 
 @dataclass(frozen=True)
 class MetricSpec:

@@ -12,7 +12,6 @@ from pipeline.errors import InputError
 from pipeline.fields import unknown
 from pipeline.inference.checks import Flags, Floats, Integers
 from pipeline.inference.singles import Singles
-from pipeline.inference.spread import any_units
 from pipeline.inference.streams import Key, generator
 from pipeline.models.interface import array_bytes
 from pipeline.models.state import Measured, State
@@ -48,7 +47,7 @@ class ThresholdDraw:
 
     def read(self, state: State, units: Floats) -> Measured:
         # An empty stage uses no random numbers, so sitting one out changes nothing.
-        round_ = sum(map(any_units, state.units))
+        round_ = state.stages_used
         return self.items.read(np.rint(units).astype(np.int64), generator((*self.key, round_)))
 
     def singles(self) -> Singles:

@@ -10,7 +10,6 @@ import numpy as np
 from pipeline.inference.checks import Flags, Floats
 from pipeline.inference.compiled import brief, compiled
 from pipeline.inference.singles import Singles
-from pipeline.inference.spread import any_units
 from pipeline.inference.streams import Key, generator
 from pipeline.models.state import Measured, State
 
@@ -63,7 +62,7 @@ class GaussianDraw:
 
     def read(self, state: State, units: Floats) -> Measured:
         # An empty stage uses no noise, so β(0;T) = 0 repeats the (T−1)-stage trial exactly.
-        round_ = sum(map(any_units, state.units))
+        round_ = state.stages_used
         return Measured(_noisy(self.means, self.noise(round_), units, self._noise_var))
 
     def singles(self) -> Singles:

@@ -88,7 +88,8 @@ def rehearse_kernels(in_order: bool) -> None:
     cells = locate(prior, grid, spent, spent)
     _total(spending[0], cells)
     _mixed(moves[0], spending, grid.levels, cells, spent, 0, 0, 0.0)
-    first()
+    if not in_order:
+        first()
 
 
 class _Group:

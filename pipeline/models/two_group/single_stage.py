@@ -6,7 +6,6 @@ from functools import lru_cache
 from typing import TYPE_CHECKING, cast
 
 from pipeline.inference.checks import Floats
-from pipeline.inference.spread import any_units
 from pipeline.models.state import State
 from pipeline.models.two_group.allocation import allocate
 from pipeline.models.two_group.lookup import tabulated_units
@@ -45,7 +44,7 @@ class _SecondPlans:
         self._lock = threading.Lock()
 
     def get(self, state: State) -> Floats:
-        if sum(map(any_units, state.units)) != 1:
+        if state.stages_used != 1:
             return _exact_plan(state)
         problem, digest = groups_of(state), hashlib.sha256()
         for array in (state.spent, state.mean, *([] if state.room is None else [state.room])):
