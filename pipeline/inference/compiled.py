@@ -22,24 +22,24 @@ def compiled(function: F) -> F:
     return cast(F, _Kernel(function))
 
 
-def brief(function: F) -> F:
-    """As `compiled`, for one quick pass: handing the GIL to another thread would take longer."""
-    return cast(F, _Kernel(function, nogil=False))
-
-
 def borrowing(function: F) -> F:
     """As `compiled`, without counting references: it may neither make nor return an array."""
     return cast(F, _Kernel(function, _nrt=False))
 
 
+def brief(function: F) -> F:
+    """As `borrowing`, for one quick pass: handing the GIL to another thread would take longer."""
+    return cast(F, _Kernel(function, nogil=False, _nrt=False))
+
+
 def inlined(function: F) -> F:
-    """Compile into each caller, whose loop can then be vectorised."""
-    return cast(F, _Kernel(function, forceinline=True))
+    """As `borrowing`, compiled into each caller, whose loop can then be vectorised."""
+    return cast(F, _Kernel(function, forceinline=True, _nrt=False))
 
 
 def compiled_when_hot(function: F) -> F:
     """As `brief`, but interpreted until numba is worth loading. Only for plain arithmetic."""
-    return cast(F, _PatientKernel(function, nogil=False))
+    return cast(F, _PatientKernel(function, nogil=False, _nrt=False))
 
 
 def interpreted(kernel: Callable[..., T], *arguments: Any) -> T:

@@ -24,21 +24,24 @@ from numba.core.typing import Context
 from pipeline.inference import primitives
 from pipeline.inference.code_cache import ForgivingCache
 
-_NEEDLESS = {
-    *("with_lifting", "inline_inlinables", "find_literally", "nopython_rewrites"),
-    *("annotate_types", "literal_unroll", "LiteralPropagation", "rewrite_semantic_constants"),
+_PASSES = {
+    *("translate_bytecode", "fixup_args", "generic_rewrites"),
+    *("nopython_type_inference", "native_lowering", "nopython_backend"),
 }
+_FOR_CLOSURES = {"ir_processing", "inline_closure_likes"}
+_FOR_REFERENCES = {"ir_legalization"}  # It marks where each variable is let go.
 _WRAPPER = "_ZN7cpython"  # How the symbols that Python calls begin.
 
 
 class _Pipeline(Compiler):  # type: ignore[misc]
-    """Without the passes for what no kernel has, such as `with` blocks and array expressions."""
+    """Only the passes that plain loops need. A name has one type, wide enough for all it holds."""
 
     def define_pipelines(self) -> Any:
         (manager,) = super().define_pipelines()
-        has_closure = any(type(each) is CodeType for each in self.state.func_id.code.co_consts)
-        needless = _NEEDLESS if has_closure else {*_NEEDLESS, "inline_closure_likes"}
-        manager.passes = [step for step in manager.passes if step[0].name() not in needless]
+        needed = _PASSES | _FOR_REFERENCES if self.state.flags.nrt else _PASSES
+        if any(type(each) is CodeType for each in self.state.func_id.code.co_consts):
+            needed = needed | _FOR_CLOSURES
+        manager.passes = [step for step in manager.passes if step[0].name() in needed]
         manager.finalize()
         return [manager]
 

@@ -43,9 +43,12 @@ def total_of(losses: Floats) -> float:
     return total
 
 
-@brief
 def posterior_loss(log_odds: Floats, decisions: Flags, miss_cost: float) -> float:
-    losses = np.empty(log_odds.size)
+    return _posterior_loss(log_odds, decisions, miss_cost, np.empty(log_odds.size))
+
+
+@brief
+def _posterior_loss(log_odds: Floats, decisions: Flags, miss_cost: float, losses: Floats) -> float:
     for i in range(log_odds.size):
         if_null, if_alternative = expected_losses(log_odds[i], miss_cost)
         losses[i] = if_alternative if decisions[i] else if_null

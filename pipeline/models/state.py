@@ -84,7 +84,8 @@ class State:
 
         `total` is the sum of the units, if the caller has it.
         """
-        spent, mean = _pooled(self.spent, self.mean, units, readings)
+        spent, mean = np.empty(units.size), np.empty(units.size)
+        _pool(self.spent, self.mean, units, readings, spent, mean)
         left = self.budget_left - (float(units.sum()) if total is None else total)
         return State(
             self.problem,
@@ -162,10 +163,10 @@ def _read_only(array: Floats) -> Floats:
 
 
 @compiled_when_hot
-def _pooled(spent: Floats, mean: Floats, units: Floats, readings: Floats) -> tuple[Floats, Floats]:
-    total, pooled = np.empty(units.size), np.empty(units.size)
+def _pool(
+    spent: Floats, mean: Floats, units: Floats, readings: Floats, total: Floats, pooled: Floats
+) -> None:
     for i in range(units.size):
         total[i] = spent[i] + units[i]
         moved = mean[i] + (readings[i] - mean[i]) * (units[i] / total[i])
         pooled[i] = moved if units[i] > 0 else mean[i]
-    return total, pooled

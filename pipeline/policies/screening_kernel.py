@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.inference.checks import Flags, Floats
-from pipeline.inference.compiled import borrowing, compiled, overlap_passes, unroll_passes
+from pipeline.inference.compiled import borrowing, overlap_passes, unroll_passes
 from pipeline.inference.losses import expected_losses
 from pipeline.inference.parting import pack
 from pipeline.models.interface import Draw
@@ -158,7 +158,7 @@ def screen(
             outcomes[rule, 4] = budget - left
 
 
-@compiled
+@borrowing
 def _parabola(precision: float, gap: float, var0: float, var1: float) -> Parabola:
     """The coefficients of y², y and 1 in a reading's log-likelihood ratio."""
     sharpness0, sharpness1 = precision / (1 + var0 * precision), precision / (1 + var1 * precision)
@@ -166,7 +166,7 @@ def _parabola(precision: float, gap: float, var0: float, var1: float) -> Parabol
     return 0.5 * (sharpness0 - sharpness1), gap * sharpness1, at_zero
 
 
-@compiled
+@borrowing
 def _height(parabola: Parabola, y: float) -> float:
     return (parabola[0] * y + parabola[1]) * y + parabola[2]
 

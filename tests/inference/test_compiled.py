@@ -11,7 +11,7 @@ import pytest
 
 from pipeline.inference import aside, code_cache
 from pipeline.inference.compiled import borrowing, compiled, interpreted
-from pipeline.models.state import _pooled
+from pipeline.models.state import _pool
 from pipeline.models.two_group import grid
 from pipeline.models.two_group.lagrangian import bracket
 from tests.support import wait_until
@@ -109,23 +109,25 @@ def test_a_users_numba_works_with_what_was_compiled_for_us(cache):
 
 
 def test_a_kernel_is_pickled_by_name():
-    assert pickle.loads(pickle.dumps(_pooled)) is _pooled
+    assert pickle.loads(pickle.dumps(_pool)) is _pool
 
 
 def test_a_state_moves_on_without_numba_and_with_the_same_bits():
     script = """
 import pickle, sys
-from pipeline.models.state import _pooled
-result = _pooled(*pickle.load(sys.stdin.buffer))
-pickle.dump((result, "numba" in sys.modules), sys.stdout.buffer)
+from pipeline.models.state import _pool
+_pool(*(arrays := pickle.load(sys.stdin.buffer)))
+pickle.dump((arrays, "numba" in sys.modules), sys.stdout.buffer)
 """
-    arguments = np.random.default_rng(0).normal(size=(4, 50)).clip(0)
+    arguments = np.random.default_rng(0).normal(size=(6, 50)).clip(0)
     arguments[3, arguments[2] == 0] = np.nan
     words = [sys.executable, "-W", "error", "-c", script]
     child = subprocess.run(words, input=pickle.dumps(arguments), capture_output=True, check=True)
     result, used_numba = pickle.loads(child.stdout)
     assert not used_numba
-    assert np.array(result).tobytes() == np.array(_pooled(*arguments)).tobytes()
+    _pool(*arguments)
+    assert result.tobytes() == arguments.tobytes()
+    assert (result[4] == arguments[0] + arguments[2]).all()
 
 
 def test_the_warm_up_compiles_with_the_types_of_real_calls():

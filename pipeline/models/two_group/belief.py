@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pipeline.inference.checks import Floats, as_floats, common_shape, finite, positive
-from pipeline.inference.compiled import borrowing, compiled
+from pipeline.inference.compiled import borrowing
 
 FIELDS = ("p", "mu0", "mu1", "var0", "var1")
 
@@ -75,7 +75,7 @@ class Belief:
         return f"Belief({', '.join(f'{n}={s}' for n, s in zip(FIELDS, shown, strict=True))})"
 
 
-@compiled
+@borrowing
 def log_likelihood_ratio(
     precision: float, y: float, mu0: float, mu1: float, var0: float, var1: float
 ) -> float:

@@ -62,8 +62,9 @@ class GaussianDraw:
 
     def read(self, state: State, units: Floats) -> Measured:
         # An empty stage uses no noise, so β(0;T) = 0 repeats the (T−1)-stage trial exactly.
-        round_ = state.stages_used
-        return Measured(_noisy(self.means, self.noise(round_), units, self._noise_var))
+        noise, readings = self.noise(state.stages_used), np.empty(self.means.size)
+        _add_noise(self.means, noise, units, self._noise_var, readings)
+        return Measured(readings)
 
     def singles(self) -> Singles:
         return Singles.gaussian(self.key, self.means, self._noise_var)
@@ -129,9 +130,9 @@ def _standard_normals(random: np.random.Generator, count: int) -> Floats:
 
 
 @brief
-def _noisy(means: Floats, noise: Floats, units: Floats, noise_var: float) -> Floats:
-    readings = np.empty(means.size)
+def _add_noise(
+    means: Floats, noise: Floats, units: Floats, noise_var: float, readings: Floats
+) -> None:
     for i in range(means.size):
         reading = means[i] + noise[i] * math.sqrt(noise_var / units[i])
         readings[i] = reading if units[i] > 0 else math.nan
-    return readings

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.inference.checks import Floats, Integers
-from pipeline.inference.compiled import borrowing, compiled, interpreted
+from pipeline.inference.compiled import borrowing, interpreted
 from pipeline.models.two_group.belief import log_likelihood_ratio
 from pipeline.models.two_group.risk import Test, boundaries, risk_after, risk_now, standard_form
 
@@ -53,7 +53,7 @@ def mean_at(grid: Grid, row: int, column: int) -> float:
     return float(grid.frames[row, 0] + (column + 0.5) * grid.frames[row, 1])
 
 
-@compiled
+@borrowing
 def posterior(prior: Prior, s: float, y: float) -> tuple[float, float, float, float, float]:
     """(log-odds, narrow mean, wide mean, narrow variance, wide variance) by (5)."""
     evidence = log_likelihood_ratio(s, y, 0.0, prior.gap, prior.narrow, prior.wide)
@@ -62,7 +62,7 @@ def posterior(prior: Prior, s: float, y: float) -> tuple[float, float, float, fl
     return prior.log_odds + evidence, means[0], means[1], prior.narrow * keep0, prior.wide * keep1
 
 
-@compiled
+@borrowing
 def test_at(prior: Prior, s: float, y: float) -> Test:
     log_odds, mean0, mean1, var0, var1 = posterior(prior, s, y)
     narrow, wide, gap, var, excess = standard_form(
@@ -71,20 +71,20 @@ def test_at(prior: Prior, s: float, y: float) -> Test:
     return narrow + prior.log_narrow_cost, wide + prior.log_wide_cost, gap, var, excess
 
 
-@compiled
+@borrowing
 def regret(test: Test, u: float) -> float:
     """The part of the risk after u more units that yet more would remove."""
     return max(risk_after(test, u) - risk_after(test, math.inf), 0.0)
 
 
-@compiled
+@borrowing
 def vertex(prior: Prior, s: float) -> float:
     if prior.wide == prior.narrow:
         return -math.inf
     return -prior.gap * (prior.narrow + 1 / s) / (prior.wide - prior.narrow)
 
 
-@compiled
+@borrowing
 def _edge(prior: Prior, s: float, inside: float, outside: float, negligible: float) -> float:
     if regret(test_at(prior, s, outside), 0.0) > negligible:
         return outside
@@ -156,13 +156,12 @@ def _first_at_least(levels: Floats, units: float) -> int:
     return low
 
 
-@compiled
-def locate(prior: Prior, grid: Grid, spent: Floats, mean: Floats) -> Integers:
-    """Each test's cell, as row × columns + column, from its units and its mean reading.
+@borrowing
+def locate(prior: Prior, grid: Grid, spent: Floats, mean: Floats, cells: Integers) -> None:
+    """Fill in each test's cell, as row × columns + column, from its units and its mean reading.
 
     A test that is no longer in doubt gets the last cell of row 0, where nothing is ever spent.
     """
-    cells = np.empty(spent.size, np.int64)
     levels = grid.levels
     previous, row, fold = 0.0, 0, 0.0
     for i in range(spent.size):
@@ -180,4 +179,3 @@ def locate(prior: Prior, grid: Grid, spent: Floats, mean: Floats) -> Integers:
             cells[i] = row * grid.columns + int(place)
         else:
             cells[i] = grid.columns - 1
-    return cells

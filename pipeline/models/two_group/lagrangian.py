@@ -19,7 +19,7 @@ _GAP_TOLERANCE = 1e-7
 _LOWEST_LOG_PRICE = -1e12
 
 
-@compiled
+@borrowing
 def _falling_root(test: Test, log_price: float, most: float, guess: float) -> float:
     """The u at which the falling gain meets the price, `most` if that lies beyond, or else 0."""
     right = top = math.log(most)
@@ -58,7 +58,7 @@ def _falling_root(test: Test, log_price: float, most: float, guess: float) -> fl
     return min(math.exp(at), most)
 
 
-@compiled
+@borrowing
 def best_units(
     test: Test, log_price: float, least: float, most: float, whole: bool, guess: float
 ) -> tuple[float, float]:
@@ -168,18 +168,25 @@ def bracket(
     return ends[:, 0], dual, log_price
 
 
-@compiled
 def blend(thrifty: Floats, lavish: Floats, least: Floats, budget: float, whole: bool) -> Floats:
     """Units between two allocations that spend exactly the budget, if the lavish one can.
 
     Tests that both fund are interpolated. The rest are tied, and are funded in full, one after
     another, because a sliver of a tied test's units buys almost nothing.
     """
-    units, is_smooth = np.empty(thrifty.size), np.empty(thrifty.size)
+    units = np.empty(thrifty.size)
+    _blend(thrifty, lavish, least, budget, whole, units)
+    return units
+
+
+@borrowing
+def _blend(
+    thrifty: Floats, lavish: Floats, least: Floats, budget: float, whole: bool, units: Floats
+) -> None:
     smooth = gap = spent = 0.0
     for i in range(units.size):  # Without branches, which would be mispredicted half the time.
-        is_smooth[i] = (thrifty[i] > least[i]) & (not whole)
-        smooth += is_smooth[i] * (lavish[i] - thrifty[i])
+        units[i] = is_smooth = 1.0 * ((thrifty[i] > least[i]) & (not whole))
+        smooth += is_smooth * (lavish[i] - thrifty[i])
         gap += lavish[i] - thrifty[i]
         spent += thrifty[i]
     share = min((budget - spent) / gap, 1.0) if gap > 0 else 0.0
@@ -187,9 +194,8 @@ def blend(thrifty: Floats, lavish: Floats, least: Floats, budget: float, whole: 
     if for_ties < 1e-13 * budget:  # Rounding, which must not fund a sliver.
         for_ties = 0.0
     for i in range(units.size):
-        extra = lavish[i] - thrifty[i]
-        units[i] = thrifty[i] + is_smooth[i] * share * extra
-        if (1 - is_smooth[i]) * extra > 0 and for_ties > 0:
+        extra, is_smooth = lavish[i] - thrifty[i], units[i]
+        units[i] = thrifty[i] + is_smooth * share * extra
+        if (1 - is_smooth) * extra > 0 and for_ties > 0:
             units[i] += min(extra, for_ties)
             for_ties -= extra
-    return units

@@ -5,8 +5,9 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
-from pipeline.inference.checks import Floats, Integers
+from pipeline.inference.checks import Flags, Floats, Integers
 from pipeline.inference.compiled import brief
 from pipeline.inference.parting import flagged
 from pipeline.inference.streams import Key
@@ -68,7 +69,10 @@ class TwoGroups(Model):
         return _DRAWS.get(self, key)
 
     def log_odds(self, state: State) -> Floats:
-        return _log_odds(self.columns, state.spent, state.mean, self.noise_var)
+        size = state.spent.size
+        log_odds, scratch = np.empty(size), (np.empty(size, bool), np.empty(size, np.uint32))
+        _fill_log_odds(self.columns, state.spent, state.mean, self.noise_var, log_odds, *scratch)
+        return log_odds
 
     def posterior(self, state: State) -> Belief:
         return update(self.prior, state.spent, state.mean, self.noise_var)
@@ -93,9 +97,16 @@ class TwoGroups(Model):
 
 
 @brief
-def _log_odds(prior: Floats, spent: Floats, mean: Floats, noise_var: float) -> Floats:
-    log_odds, flags = np.empty(spent.size), np.empty(spent.size, np.bool_)
-    rest, stride, common = np.empty(spent.size, np.uint32), 1, -1.0
+def _fill_log_odds(
+    prior: Floats,
+    spent: Floats,
+    mean: Floats,
+    noise_var: float,
+    log_odds: Floats,
+    flags: Flags,
+    rest: NDArray[np.uint32],
+) -> None:
+    stride, common = 1, -1.0
     if prior.shape[1] == 1:
         # Most tests have had only the first stage. One vectorised pass serves all of those.
         stride, common = 0, commonest(spent)
@@ -108,9 +119,8 @@ def _log_odds(prior: Floats, spent: Floats, mean: Floats, noise_var: float) -> F
     for i in range(spent.size):
         flags[i] = spent[i] != common
     for place in range(flagged(flags, rest)):
-        i = rest[place]
-        j = i * stride
-        log_odds[i] = prior[0, j] + log_likelihood_ratio(
-            spent[i] / noise_var, mean[i], prior[1, j], prior[2, j], prior[3, j], prior[4, j]
+        k = rest[place]
+        j = k * stride
+        log_odds[k] = prior[0, j] + log_likelihood_ratio(
+            spent[k] / noise_var, mean[k], prior[1, j], prior[2, j], prior[3, j], prior[4, j]
         )
-    return log_odds

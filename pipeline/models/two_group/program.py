@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.inference.checks import Floats, Integers
-from pipeline.inference.compiled import borrowing, compiled
+from pipeline.inference.compiled import borrowing
 from pipeline.inference.spread import spread
 from pipeline.models.state import State
 from pipeline.models.two_group.bound import Tables, solve_program
@@ -85,9 +85,10 @@ def rehearse_kernels(in_order: bool) -> None:
     move_on(prior, grid, 0, one, 0, values, values, moves, (one, one, one))
     spent, spending = np.zeros(1), np.zeros((1, 1), np.float32)
     spent.flags.writeable = False  # As a state's is.
-    cells = locate(prior, grid, spent, spent)
+    cells = np.empty(1, np.int64)
+    locate(prior, grid, spent, spent, cells)
     _total(spending[0], cells)
-    _mixed(moves[0], spending, grid.levels, cells, spent, 0, 0, 0.0)
+    _mix(moves[0], spending, grid.levels, cells, spent, 0, 0, 0.0, one)
     if not in_order:
         first()
 
@@ -97,7 +98,8 @@ class _Group:
 
     def __init__(self, tables: Tables, state: State, tests: NDArray[np.bool_] | slice) -> None:
         self.tests, self.levels, self.spent = tests, tables.grid.levels, state.spent[tests]
-        self.cells = locate(tables.prior, tables.grid, self.spent, state.mean[tests])
+        self.cells = np.empty(self.spent.size, np.int64)
+        locate(tables.prior, tables.grid, self.spent, state.mean[tests], self.cells)
         prices = tables.moves.shape[1]
         self.moves = tables.moves[state.stages_left - 2].reshape(prices, -1)
         self.spending = tables.spending[state.stages_left - 2].reshape(prices, -1)
@@ -106,9 +108,9 @@ class _Group:
         return _total(self.spending[price], self.cells)
 
     def units(self, thrifty: int, lavish: int, share: float) -> Floats:
-        return _mixed(
-            self.moves, self.spending, self.levels, self.cells, self.spent, thrifty, lavish, share
-        )
+        units, tables = np.empty(self.cells.size), (self.moves, self.spending, self.levels)
+        _mix(*tables, self.cells, self.spent, thrifty, lavish, share, units)
+        return units
 
 
 @borrowing
@@ -119,8 +121,8 @@ def _total(spending: NDArray[np.float32], cells: Integers) -> float:
     return total
 
 
-@compiled
-def _mixed(
+@borrowing
+def _mix(
     moves: NDArray[np.int16],
     spending: NDArray[np.float32],
     levels: Floats,
@@ -129,9 +131,10 @@ def _mixed(
     thrifty: int,
     lavish: int,
     share: float,
-) -> Floats:
+    units: Floats,
+) -> None:
     """Tests take turns at the lavish price, so that it gets `share` of the gap in spending."""
-    units, owed = np.empty(cells.size), 0.0
+    owed = 0.0
     for i in range(cells.size):
         cell = cells[i]
         move, extra = 0, float(spending[lavish, cell])
@@ -141,4 +144,3 @@ def _mixed(
         if extra > 0 and owed >= 0.5 * extra:
             move, owed = moves[lavish, cell], owed - extra
         units[i] = max(levels[move] - spent[i], 0.0)
-    return units

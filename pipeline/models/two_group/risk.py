@@ -21,7 +21,7 @@ _ROOT_HALF = math.sqrt(0.5)
 _LOG_ROOT_8_PI = 0.5 * math.log(8 * math.pi)
 
 
-@compiled
+@borrowing
 def standard_form(log_odds: float, gap: float, var0: float, var1: float, log_cost: float) -> Test:
     normaliser = math.log1p(math.exp(-abs(log_odds)))
     null = min(-log_odds, 0.0) - normaliser
@@ -50,19 +50,19 @@ def row_of(tests: Floats, i: int) -> Test:
     return tests[i, 0], tests[i, 1], tests[i, 2], tests[i, 3], tests[i, 4]
 
 
-@compiled
+@borrowing
 def _normal_cdf(x: float) -> float:
     return 0.5 * math.erfc(-x * _ROOT_HALF)
 
 
-@compiled
+@borrowing
 def _far_tail(far: float, near: float) -> float:
     """Φ(far), or 0 where that could not change a bit of Φ(near) ± Φ(far)."""
     near = min(near, 0.0)
     return 0.0 if far < 0 and far * far > near * near + 80 else _normal_cdf(far)
 
 
-@compiled
+@borrowing
 def boundaries(test: Test, noise: float) -> tuple[float, float, float]:
     """The roots y₋ < y₊ of (A.1) and its discriminant, which is 0 if no reading can matter."""
     log_narrow, log_wide, gap, variance, excess = test
@@ -77,12 +77,12 @@ def boundaries(test: Test, noise: float) -> tuple[float, float, float]:
     return -pivot / excess, narrow * (gap * gap + wide * threshold) / pivot, discriminant
 
 
-@compiled
+@borrowing
 def risk_now(test: Test) -> float:
     return math.exp(min(test[0], test[1]))
 
 
-@compiled
+@borrowing
 def risk_after(test: Test, u: float) -> float:
     """(A.2). `u` may be infinite, which gives the risk that no measurement removes."""
     log_narrow, log_wide, gap, variance, excess = test
@@ -101,7 +101,7 @@ def risk_after(test: Test, u: float) -> float:
     return min(narrow * outside + wide * inside, wide if log_wide < log_narrow else narrow)
 
 
-@compiled
+@borrowing
 def log_gain(test: Test, u: float) -> tuple[float, float]:
     """log(−dR/du), and its derivative in log u.
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.inference.checks import Flags, Floats
-from pipeline.inference.compiled import borrowing, compiled, overlap_passes
+from pipeline.inference.compiled import borrowing, overlap_passes
 from pipeline.inference.parting import flagged
 from pipeline.models.two_group.belief import commonest
 from pipeline.models.two_group.lagrangian import best_units
@@ -105,7 +105,7 @@ def _locate(
     return last < rows
 
 
-@compiled
+@borrowing
 def _row(spent: float, variance: float, cap: float, rows: int) -> int:
     """At least `rows` if there is none."""
     if cap == math.inf:
