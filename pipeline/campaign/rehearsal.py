@@ -51,7 +51,7 @@ def best_policy(
     _give_head_start(problem, world, needs_program)
     if world is not None:
         name, policy, _ = _winner(world, budget, stages)
-        if name != "optimal":
+        if name != "optimal" or world.problem is problem:
             return name, policy
     elif pilot is not None:
         warn_of_shallow(pilot, budget / problem.n)
@@ -90,7 +90,9 @@ def _resampled(problem: TwoGroups, budget: float, pilot: Recording) -> World | N
     if budget > depth * problem.n:
         return None
     caps = depth if problem.caps is None else max(min(depth, problem.caps.max()), 1)
-    return Resampled(replace(problem, whole_units=True, max_units=caps), pilot)
+    if not (problem.whole_units and np.all(problem.caps == caps)):
+        problem = replace(problem, whole_units=True, max_units=caps)
+    return Resampled(problem, pilot)
 
 
 def _winner(

@@ -4,6 +4,7 @@ A test that outlasts its item's replicates, which only resampling allows, starts
 """
 
 import math
+import threading
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +17,7 @@ from pipeline.models.interface import array_bytes
 from pipeline.models.recording import Recording
 from pipeline.models.state import Measured, State
 
-Orders = NDArray[np.unsignedinteger]  # Rows of places among an item's replicates.
+Places = NDArray[np.unsignedinteger]  # Among an item's replicates.
 
 _LONGEST_TO_KEEP = 128
 
@@ -30,22 +31,23 @@ class RecordedDraw:
         self.key, self.truth = key, recording.labels[items]
         self._recording, self._items = recording, items
         self._starts, self._lengths = recording.starts[items], recording.lengths[items]
-        self._kept: Orders | None = None  # Every test's order.
-        self._shuffled = self._room_to_keep = 0
         if recording.units is None:
             # Shuffling every replicate would cost more than the trial. Each test instead takes
             # its own stretch of one pool of uniforms, and shuffles only as far as it reads.
-            self._longest = int(self._lengths.max())
-            self._pool = random.random(4 * items.size + 2 * self._longest)
-            self._offsets = random.integers(self._pool.size - self._longest, size=items.size)
-            if self._longest <= _LONGEST_TO_KEEP:
-                self._room_to_keep = items.size * self._longest
+            longest = int(self._lengths.max())
+            self._pool = random.random(4 * items.size + 2 * longest)
+            self._offsets = random.integers(self._pool.size - longest, size=items.size)
+            # Short decks are kept, so that other stages and policies shuffle on from there.
+            deck = np.arange(longest, dtype=np.min_scalar_type(longest))
+            self._decks = np.tile(deck, (items.size if longest <= _LONGEST_TO_KEEP else 1, 1))
+            self._depths = np.zeros(items.size, deck.dtype)
+            self._lock = threading.Lock()  # Threads share the draws of a calibration.
         else:
             self._seeds = random.integers(2**64, size=items.size, dtype=np.uint64)
 
     @property
     def nbytes(self) -> int:
-        return array_bytes(self) + (self._room_to_keep if self._kept is None else 0)
+        return array_bytes(self)
 
     def read(self, state: State, units: Floats) -> Measured:
         recording = self._recording
@@ -61,23 +63,10 @@ class RecordedDraw:
         return Measured(means, squares, np.maximum(units - 1, 0))
 
     def _dealt(self, spent: Floats, units: Floats, with_squares: bool) -> Floats:
-        """A draw that is read again and again, as in calibration, is shuffled once and for all."""
-        found, kind = np.empty((2, units.size)), np.min_scalar_type(self._longest)
         given = self._recording.values, self._pool, self._offsets, self._starts, self._lengths
-        decks = np.arange(2 * self._longest, dtype=np.uint64).reshape(2, -1)
-        if self._kept is None and self._shuffled > self._room_to_keep > 0:
-            orders, nothing = np.empty((units.size, self._longest), kind), np.zeros(units.size)
-            nothing.flags.writeable = False  # As a state's is, which saves compiling again.
-            _deal(*given, nothing, nothing + self._lengths, False, decks, orders, False, found)
-            self._kept = orders
-        kept = self._kept  # Another thread may set it meanwhile.
-        if kept is not None:
-            orders = kept
-        else:
-            orders = np.empty((1, self._longest), kind)
-            self._pool.max()  # Read in order, it reaches the cache far sooner than test by test.
-        asked = spent, units, with_squares
-        self._shuffled += _deal(*given, *asked, decks, orders, kept is not None, found)
+        found = np.empty((2, units.size))
+        with self._lock:
+            _deal(*given, spent, units, with_squares, self._decks, self._depths, found)
         return found
 
     def singles(self) -> Singles:
@@ -95,39 +84,39 @@ def _deal(
     spent: Floats,
     units: Floats,
     with_squares: bool,
-    decks: NDArray[np.uint64],
-    orders: Orders,
-    is_shuffled: bool,
+    decks: Places,
+    depths: Places,
     found: Floats,
-) -> int:
-    """Fill `found` with the means and their squares, and count the replicates that it shuffled.
+) -> None:
+    """Fill `found` with the means and their squares.
 
-    `orders` has a row for each test, or one for all to use in turn. `decks[0]` is 0, 1, 2, …
-    before and after.
+    Each test has a row of `decks`, which is shuffled as far as `depths` says. Or they all use one
+    row in turn, and each leaves it in order.
     """
-    deck, picks, shuffled = decks[0], decks[1], 0
+    is_shared = len(decks) < units.size
     for i in range(units.size):
         first, last = int(spent[i]), int(spent[i] + units[i])
         if last == first:
             found[0, i], found[1, i] = math.nan, 0.0
             continue
         count, replicates, uniforms = counts[i], values[starts[i] :], pool[offsets[i] :]
-        order, total, deviations = orders[i if len(orders) > 1 else 0], 0.0, 0.0
-        depth = 0 if is_shuffled else min(last, count)
-        for j in range(depth):
-            pick = picks[j] = np.uint64(j + int(uniforms[j] * (count - j)))
-            order[j], deck[pick] = deck[pick], deck[j]
-        for j in range(depth):
-            deck[picks[j]] = picks[j]
-        shuffled += depth
+        deck, depth, total, deviations = decks[0 if is_shared else i], min(last, count), 0.0, 0.0
+        for j in range(np.int64(depths[i]), depth):
+            pick = np.uint64(j + int(uniforms[j] * (count - j)))
+            deck[j], deck[pick] = deck[pick], deck[j]
         for j in range(first, last):
-            total += replicates[order[np.uint64(j if j < count else j % count)]]
+            total += replicates[deck[np.uint64(j if j < count else j % count)]]
         mean = total / (last - first)
         for j in range(first, last if with_squares else 0):
-            deviation = replicates[order[j if j < count else j % count]] - mean
+            deviation = replicates[deck[j if j < count else j % count]] - mean
             deviations += deviation * deviation
         found[0, i], found[1, i] = mean, deviations
-    return shuffled
+        if is_shared:
+            for j in range(depth):  # Any other place that changed had its card dealt.
+                place = np.uint64(deck[j] if deck[j] >= depth else j)
+                deck[place], deck[j] = place, j
+        elif depth > depths[i]:
+            depths[i] = depth
 
 
 @inlined

@@ -144,15 +144,19 @@ def _units_and_sum(policy: Policy, state: State) -> tuple[Floats, float]:
         fault = "returned NaN units" if np.isnan(units).any() else "returned negative units"
     elif (total := float(units.sum())) > state.budget_left + _SLACK * state.budget:
         fault = f"overspent: {total:.10g} units, with {state.budget_left:.10g} left"
-    elif (
-        state.room is not None and (units > state.room + _SLACK * (state.room + state.spent)).any()
-    ):
+    elif _exceeds_room(units, state):
         fault = "gave a test more than max_units allows (see state.room)"
     elif state.problem.whole_units and (units != np.floor(units)).any():
         fault = "returned fractions, though whole_units is set"
     else:
         return units, total
     raise PolicyError(f"at stage {state.stage}, allocate {fault}")
+
+
+def _exceeds_room(units: Floats, state: State) -> bool:
+    if (room := state.room) is None or not (units > room).any():
+        return False
+    return bool((units > room + _SLACK * (room + state.spent)).any())
 
 
 def _checked_decisions(returned: ArrayLike, n: int) -> Flags:

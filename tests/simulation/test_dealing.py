@@ -48,7 +48,9 @@ def test_single_replicates_report_their_spread():
     assert (whole.freedom == 3).all()
 
 
-@pytest.mark.parametrize(("longest", "earlier_reads"), [(12, 0), (12, 10), (400, 10)])
+@pytest.mark.parametrize(
+    ("longest", "earlier_reads"), [(12, 0), (12, 1), (40, 3), (200, 3), (400, 3)]
+)
 def test_replicates_are_dealt_as_a_whole_shuffle_would_deal_them(longest, earlier_reads):
     rng = np.random.default_rng(0)
     lengths = rng.integers(1, longest, 200)
@@ -58,8 +60,7 @@ def test_replicates_are_dealt_as_a_whole_shuffle_would_deal_them(longest, earlie
     spent, units = rng.integers(0, 9, (2, 200)).astype(float)
     size = draw.nbytes
     for _ in range(earlier_reads):
-        draw.read(State.start(model, 0, 2), spent)
-    assert (draw._kept is not None) == (earlier_reads and longest == 12)
+        draw.read(State.start(model, 0, 2), rng.integers(0, 14, 200).astype(float))
     assert draw.nbytes == size
     found = draw.read(State.start(model, 0, 2).after(spent, spent), units)
     for i in np.flatnonzero(units):
