@@ -16,7 +16,7 @@ from numba.core.runtime import rtsys
 from pipeline.fingerprint import imports_digest
 from pipeline.inference.aside import CACHE
 
-_IN_ALL_CODE = "pipeline.inference.compiler", "pipeline.inference.primitives"
+_IN_ALL_CODE = [f"pipeline.inference.{name}" for name in ("compiler", "array_fields", "primitives")]
 _LONGEST_WAIT = 15.0
 _UNUSED_SECONDS = 30 * 86_400
 

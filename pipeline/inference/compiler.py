@@ -95,9 +95,16 @@ class _Library(JITCodeLibrary):  # type: ignore[misc]
     def _optimize_final_module(self) -> None:
         if self._is_entry_point():
             with _shadowing(self._codegen, _pass_builder=self._without_unrolling):
-                super()._optimize_final_module()
+                self._optimize_entry_point()
         elif self._is_delicate:
             super()._optimize_final_module()
+
+    def _optimize_entry_point(self) -> None:
+        if self._is_delicate:
+            super()._optimize_final_module()
+        else:  # The first of numba's two rounds only helps to prune references.
+            manager, builder = self._codegen._module_pass_manager()
+            manager.run(self._final_module, builder)
 
     def _without_unrolling(self, opt: int = 3, loop_vectorize: bool = True, **_: bool) -> Any:
         """Copies of a loop's body take a third of LLVM's time, and make no kernel here faster."""
@@ -126,8 +133,12 @@ def _is_delicate(function: Any) -> bool:
 @contextmanager
 def _economising(dispatcher: Any) -> Iterator[None]:
     """Change how numba works, while its lock keeps everybody else's functions out."""
-    target, typing = dispatcher.targetctx, dispatcher.typingctx
     load_numba()  # First, because numba's own runtime does need its machine code.
+    from numba.np import arrayobj
+
+    from pipeline.inference.array_fields import in_place, on_stack
+
+    target, typing = dispatcher.targetctx, dispatcher.typingctx
     codegen = target.codegen()
     set_environment = codegen.set_env
 
@@ -141,6 +152,8 @@ def _economising(dispatcher: Any) -> Iterator[None]:
         _shadowing(target, create_cfunc_wrapper=lambda *_: None, get_abi_sizeof=_size_of),
         _shadowing(types.BaseFunction, get_call_type=_call_type),
         _shadowing(base, _has_loc=_has_loc),
+        _shadowing(base.BaseContext, make_array=staticmethod(on_stack)),  # Its callers may write.
+        _shadowing(arrayobj, make_array=in_place),
         _shadowing(llvm.ffi.lib._lock, _cblist=[]),  # They only time the calls.
     ):
         yield

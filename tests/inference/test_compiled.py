@@ -38,6 +38,14 @@ def padded(values):
     return result
 
 
+def gathered(cube):
+    found = np.empty((2, 3))
+    found[0, 0], found[0, 1] = cube[1, -1, 2], cube[-1][::-2, 1:][1, -1]
+    found[0, 2], found[-1, 0] = cube.max(), cube.flat[7]
+    found[1, 1], found[1][-1] = cube.copy().reshape(4, -1)[2, 1], len(cube[0].T)
+    return found
+
+
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
     monkeypatch.setattr(code_cache, "CACHE", tmp_path / "cache")
@@ -106,6 +114,12 @@ def test_a_users_numba_works_with_what_was_compiled_for_us(cache):
     assert compiled(padded)(values) == 5
     assert numba.njit(padded)(values) == 5
     assert numba.cfunc("i8(i8)")(lambda x: max(x, 7)).ctypes(2) == 7
+
+
+@pytest.mark.parametrize("view", [np.s_[:], np.s_[::-1, :, ::2]])
+def test_arrays_are_indexed_as_numpy_would(cache, view):
+    cube = np.random.default_rng(0).normal(size=(2, 4, 6))[view]
+    np.testing.assert_array_equal(compiled(gathered)(cube), gathered(cube))
 
 
 def test_a_kernel_is_pickled_by_name():
