@@ -7,6 +7,7 @@ import yaml
 
 from pipeline import Plan, compare, fit, next_stage, run, size, summarize
 from pipeline import plan as plan_command
+from pipeline.campaign import rehearsal
 from pipeline.models.catalogue import Limits
 from pipeline.models.recording import Recording
 from pipeline.models.two_group.model import TwoGroups
@@ -182,3 +183,27 @@ def test_a_pilots_program_is_solved_where_ctrl_c_reaches_it(simulated, monkeypat
     with pytest.raises(KeyboardInterrupt) as caught:
         next_stage(plan)
     assert caught.value.args == (threading.current_thread(),)
+
+
+@pytest.mark.parametrize(
+    ("limits", "programs"),
+    [
+        ({"max_units": 8}, 1),
+        ({"max_units": 30}, 2),
+        ({}, 2),
+        ({"max_units": 8, "whole_units": False}, 2),
+    ],
+)
+def test_a_rehearsed_program_is_followed_only_if_it_has_the_plans_limits(
+    simulated, monkeypatch, limits, programs
+):
+    prior = {"p": 0.3, "mu0": 0, "mu1": 1.5, "var0": 0, "var1": 0.06}
+    keys = {"items": range(200), "prior": prior, "budget": 900, "stages": 3, **limits}
+    first = pd.DataFrame({"item": range(200), "stage": 1, "value": np.linspace(-2, 3, 200)})
+    unrehearsed, solved, solve = next_stage(Plan(**keys), first), [], TwoGroups.program
+    monkeypatch.setattr(TwoGroups, "program", lambda *given: solved.append(1) or solve(*given))
+    monkeypatch.setattr(
+        rehearsal, "expected_loss", lambda _, policy, *more: not hasattr(policy, "bound")
+    )
+    assert next_stage(Plan(**keys, pilot=simulated), first).equals(unrehearsed)
+    assert len(solved) == programs

@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -72,6 +74,21 @@ def test_replicates_are_dealt_as_a_whole_shuffle_would_deal_them(longest, earlie
         assert found.readings[i] == pytest.approx(hand.mean())
         assert found.squares[i] == pytest.approx(hand.var() * hand.size)
     assert np.isnan(found.readings[units == 0]).all()
+
+
+@pytest.mark.parametrize("length", [40, 200])
+def test_threads_that_share_a_draw_read_what_one_would(length):
+    values = np.random.default_rng(0).normal(size=COPIES * length)
+    recording = Recording(values, np.full(COPIES, length), np.zeros(COPIES, bool))
+    model = Threshold(Question.checked({"kind": "continuous", "above": 0}), COPIES, None)
+
+    def means(mapping):
+        draw = RecordedDraw(recording, np.arange(COPIES), (0,), generator((0,)))
+        stages = (np.full(COPIES, units) for units in np.arange(1.0, 41))
+        return list(mapping(lambda u: draw.read(State.start(model, 0, 1), u).readings, stages))
+
+    with ThreadPoolExecutor(4) as pool:
+        np.testing.assert_array_equal(means(map), means(pool.map))
 
 
 def test_a_replay_of_tallies_needs_no_labels_and_takes_the_table_keys(client, store, tmp_path):

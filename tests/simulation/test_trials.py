@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from pipeline import Belief, allocate
+from pipeline import Belief, State, allocate
 from pipeline.inference.losses import posterior_loss
 from pipeline.inference.streams import CALIBRATION, SCORING, generator
 from pipeline.models.recording import Recording
@@ -143,3 +143,14 @@ def test_a_policy_that_breaks_a_limit_is_stopped(units, fault):
 
     with pytest.raises(PolicyError, match=fault):
         trials(Fixed(), paper_problem(n=3, whole_units=True, max_units=4), 2, 1, 1)
+
+
+def test_equal_shares_keep_to_the_room_whatever_was_asked_before():
+    problem = paper_problem(n=3, whole_units=True, max_units=np.array([1.0, 5, 5]))
+    start = State.start(problem, 8, 2)
+    for _ in range(2):
+        units = Uniform().allocate(start)
+        assert units.tolist() == [1, 4, 3]
+        units[:] = 0
+    later = State.start(problem, 11, 2).after(np.array([1.0, 2, 0]), np.zeros(3))
+    assert Uniform().allocate(later).tolist() == [0, 3, 5]
