@@ -51,7 +51,7 @@ def test_single_replicates_report_their_spread():
 
 
 @pytest.mark.parametrize(
-    ("longest", "earlier_reads"), [(12, 0), (12, 1), (40, 3), (200, 3), (400, 3)]
+    ("longest", "earlier_reads"), [(12, 0), (12, 1), (12, 10), (40, 3), (200, 3), (400, 10)]
 )
 def test_replicates_are_dealt_as_a_whole_shuffle_would_deal_them(longest, earlier_reads):
     rng = np.random.default_rng(0)
@@ -63,6 +63,7 @@ def test_replicates_are_dealt_as_a_whole_shuffle_would_deal_them(longest, earlie
     size = draw.nbytes
     for _ in range(earlier_reads):
         draw.read(State.start(model, 0, 2), rng.integers(0, 14, 200).astype(float))
+    assert draw._depths.any() == (earlier_reads > 0 and longest <= 40)  # Only short decks are kept.
     assert draw.nbytes == size
     found = draw.read(State.start(model, 0, 2).after(spent, spent), units)
     for i in np.flatnonzero(units):
