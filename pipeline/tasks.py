@@ -1,7 +1,7 @@
 """Calls that depend on other calls. Making one runs nothing; the runtime or `evaluate` does."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -18,7 +18,9 @@ class Task:
         name: its kind, then whatever tells it from others of that kind. A task without a name is
             too slight to schedule, and runs inside each task that uses it.
         large: its value stays on the workers.
-        urgent: if it waits for nothing, it goes ahead even of tasks that others wait for.
+        urgent: it ranks with tasks that others wait for, and ahead of them if it waits for none.
+        family: marks steps that cost about the same and that only other tasks ask for. The runtime
+            may run several brief ones as one task.
         sequel: asked after `on_result` for further tasks, which join this one's round.
         future: the runtime's handle, which keeps the value alive for as long as the task is.
     """
@@ -32,6 +34,7 @@ class Task:
     sequel: Callable[[Any], Iterator["Task"]] | None = None
     future: Any = None
     urgent: bool = False
+    family: Hashable = None
 
     def then(self, function: Callable[..., Any], *more: Any) -> "Task":
         """A quick `function` of this task's value and of `more`."""
@@ -40,16 +43,19 @@ class Task:
     def detached(self) -> tuple["Call", list["Task"]]:
         """The call in a form that can be sent, and the named tasks whose values it takes."""
         slots: dict[Task, _Slot] = {}
-        return self._call(slots), list(slots)
+        return self._call(slots, {}), list(slots)
 
-    def _call(self, slots: dict["Task", "_Slot"]) -> "Call":
+    def _call(self, slots: dict["Task", "_Slot"], calls: dict["Task", "Call"]) -> "Call":
         # Not a closure in `detached`: its cycle would keep finished values on the workers.
         def argument(given: Any) -> Any:
             if not isinstance(given, Task):
                 return given
-            return slots.setdefault(given, _Slot(len(slots))) if given.name else given._call(slots)
+            if given.name:
+                return slots.setdefault(given, _Slot(len(slots)))
+            return calls.get(given) or given._call(slots, calls)
 
-        return Call(self.function, tuple(map(argument, self.arguments)))
+        calls[self] = Call(self.function, tuple(map(argument, self.arguments)))
+        return calls[self]
 
 
 class _Slot(NamedTuple):

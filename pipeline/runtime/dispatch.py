@@ -17,6 +17,7 @@ import dask
 from distributed import Client, Future, KilledWorker
 
 from pipeline.errors import StudyError, WorkerKilledError
+from pipeline.runtime.bundling import Bundler
 from pipeline.runtime.worker import Timed, sealed
 from pipeline.runtime.workforce import Workforce
 from pipeline.tasks import Task
@@ -66,6 +67,7 @@ class Dispatcher:
         self._loop: Any = client.loop
         self.workforce = Workforce(client, patience)
         self.busy_seconds = self.compile_seconds = 0.0
+        self._bundler = Bundler()
         self._token = uuid.uuid4().hex[:8]
         self._serial = self._blocked = 0
         self._jobs: deque[tuple[Job, int]] = deque((job, 0) for job in jobs)
@@ -131,6 +133,10 @@ class Dispatcher:
 
     def _send(self, task: Task, current: _Round) -> None:
         call, dependencies = task.detached()
+        new = (each for each in dependencies if each.future is None and each not in self._in_flight)
+        # Near the end, a thread would sit idle beside another's bundle.
+        if len(self._jobs) >= self.workforce.threads and self._bundler.bundle(new):
+            call, dependencies = task.detached()
         for needed in dependencies:
             if needed not in self._in_flight and not self._is_at_hand(needed, current):
                 self._send(needed, current)
@@ -181,7 +187,9 @@ class Dispatcher:
     def _priority(self, task: Task) -> int:
         """Tasks that others wait for go early, so that workers always have work."""
         flight = self._in_flight[task]
-        return 2 if task.urgent and not flight.blockers else int(bool(flight.dependents))
+        if task.urgent:
+            return 1 if flight.blockers else 2
+        return int(bool(flight.dependents))
 
     async def _fetch(self, task: Task, future: Future[Timed]) -> None:
         """Runs on the client's loop, which joins fetches that coincide into one request."""
@@ -227,6 +235,7 @@ class Dispatcher:
         else:
             self.busy_seconds += outcome.seconds
             self.compile_seconds += outcome.compiling
+            self._bundler.learn(task, outcome.seconds - outcome.compiling)
             if task.on_result:
                 task.on_result(outcome.value)
                 current.fruitful = True

@@ -156,6 +156,7 @@ class Rounds:
                 ("keep", *self.place, stages or 0, name),
                 on_result=partial(self._keep, list(tasks)),
                 on_error=partial(self._not_kept, list(tasks)),
+                urgent=True,  # Until it runs, a kill loses all the steps before it.
             )
 
     def _keep(self, keys: Sequence[Key], values: Sequence[Any]) -> None:

@@ -70,11 +70,12 @@ def began(*_):
     return start
 
 
-def test_an_urgent_task_goes_before_steps_that_others_wait_for(client):
-    starts = {}
+def noting(starts, name, *needs, **options):
+    return Task(began, needs, (name,), on_result=partial(starts.__setitem__, name), **options)
 
-    def task(name, *needs, **options):
-        return Task(began, needs, (name,), on_result=partial(starts.__setitem__, name), **options)
+
+def test_an_urgent_task_goes_before_steps_that_others_wait_for(client):
+    task = partial(noting, starts := {})
 
     def tasks(note):
         steps = [task(f"step{i}") for i in range(20)]
@@ -83,6 +84,19 @@ def test_an_urgent_task_goes_before_steps_that_others_wait_for(client):
     dispatch(client, Rounds(tasks))
     order = sorted(starts, key=starts.get)
     assert order.index("urgent") < 10 < min(order.index("plain"), order.index("waiting"))
+
+
+def test_an_urgent_task_that_waits_runs_before_later_steps(client, monkeypatch):
+    monkeypatch.setattr("pipeline.runtime.dispatch._TASKS_A_MESSAGE", 2)
+    task = partial(noting, starts := {})
+
+    def tasks(note):
+        yield task("keep", task("first"), urgent=True)
+        steps = [task(f"step{i}") for i in range(30)]
+        yield Task(listed, tuple(steps), ("all",), on_result=note)
+
+    dispatch(client, Rounds(tasks))
+    assert sorted(starts, key=starts.get).index("keep") < 25
 
 
 def test_a_task_that_always_fails_ends_the_run(client):
