@@ -16,6 +16,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, Nanny, Security, SpecCluster
 
 from pipeline.errors import InputError, StudyError
+from pipeline.runtime.dashboard import serve_on_demand
 from pipeline.runtime.forking import forking
 from pipeline.runtime.spec import ClusterSpec
 from pipeline.runtime.upkeep import minding_refusals, replacing_workers
@@ -25,6 +26,8 @@ _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 20
 _SETTINGS = {
     "distributed.worker.profile.enabled": False,
+    # Steps queue on the worker that holds their input. Another would idle for Dask's whole second.
+    "distributed.scheduler.work-stealing-interval": "100ms",
     # At Dask's own intervals, two workers and their scheduler spend a tenth of a core on these.
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "2s",
@@ -41,6 +44,7 @@ _SETTINGS = {
 }
 # Dask drops a worker for good if it is absent 15 s after a death, as one that died twice may be.
 _KEEP_RESTARTING = {"distributed.deploy.lost-worker-timeout": "365d"}
+_DASHBOARD_LATER = {"dashboard": False}
 
 
 @contextmanager
@@ -105,6 +109,8 @@ def _start(spec: ClusterSpec) -> Any:
             cluster = factory(**options)
     except (OSError, RuntimeError, TypeError, ValueError) as error:
         raise StudyError(f"{spec.target} did not start: {error}; check cluster.options") from None
+    if options.get("scheduler_kwargs") is _DASHBOARD_LATER:
+        serve_on_demand(cluster.scheduler)
     if spec.adaptive:
         # The scheduler sees only the few tasks in flight, so it must scale up for little work.
         cluster.adapt(minimum=1, maximum=workers, target_duration="250ms")
@@ -153,6 +159,7 @@ def _local_defaults(workers: int, given: dict[str, Any]) -> dict[str, Any]:
         "host": _LOOPBACK,
         "dashboard_address": f"{_LOOPBACK}:0",
         "worker_dashboard_address": f"{_LOOPBACK}:0",
+        "scheduler_kwargs": _DASHBOARD_LATER if given.get("dashboard_address", True) else None,
         "silence_logs": logging.CRITICAL,
     }
 
