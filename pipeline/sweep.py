@@ -17,7 +17,7 @@ from pipeline.config.overrides import jobs_of, variations_of
 from pipeline.config.validate import study_of
 from pipeline.errors import InputError, StudyError
 from pipeline.redaction import redacted
-from pipeline.study.head_start import give_head_start, with_forked_workers
+from pipeline.study.head_start import give_head_start, has_own_code, with_forked_workers
 from pipeline.study.spec import Study
 from pipeline.terminal import as_process, exit_status, say
 
@@ -137,10 +137,11 @@ def _sweep(arguments: argparse.Namespace, own_process: bool) -> None:
         for config, (overrides, _) in zip(configs, jobs, strict=True)
     ]
     give_head_start(studies[0][0])
+    alone = own_process and not any(has_own_code(each) for job in studies for each in job)
     failed = 0
     for variations in studies:
         try:
-            _run_and_report(variations)
+            _run_and_report(variations, alone)
         except StudyError as error:
             if len(studies) == 1:
                 raise
@@ -158,7 +159,7 @@ def _part(config: Any, package: str | None) -> Any:
     return config
 
 
-def _run_and_report(studies: Sequence[Study]) -> None:
+def _run_and_report(studies: Sequence[Study], alone: bool) -> None:
     from pipeline.study.runner import raise_failures, rerun_trial
 
     study = studies[0]
@@ -166,7 +167,7 @@ def _run_and_report(studies: Sequence[Study]) -> None:
         for name, value in rerun_trial(study, study.rerun).items():
             print(f"{name}: {value}")
         return
-    tallies = _run_all(studies, meanwhile=lambda: _presentation().warm_up(study.figures))
+    tallies = _run_all(studies, meanwhile=lambda: _presentation().warm_up(study.figures, alone))
     _presentation().present([each.store for each in studies], study.figures)
     for each, tally in zip(studies, tallies, strict=True):
         raise_failures(each, tally)

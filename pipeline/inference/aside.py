@@ -28,8 +28,8 @@ _ONE_CORE = {"OPENBLAS_NUM_THREADS": "1"}  # Its idle threads would spin.
 _standing_by: list[IO[bytes]] = []
 
 
-def compile_aside(topic: str, rehearsal: Callable[[], object]) -> None:
-    """The first time that this release meets `topic` here, let another core call `rehearsal`.
+def compile_aside(topic: str, *rehearsals: Callable[[], object]) -> None:
+    """The first time that this release meets `topic` here, let other cores call `rehearsals`.
 
     That only fills the cache. What is not there when it is needed is compiled as usual.
     """
@@ -38,7 +38,7 @@ def compile_aside(topic: str, rehearsal: Callable[[], object]) -> None:
     with suppress(OSError):
         _marks().mkdir(parents=True, exist_ok=True)
         (_marks() / hashlib.sha256(topic.encode()).hexdigest()[:12]).touch(exist_ok=False)
-        (_standing_by.pop() if _standing_by else _start_helper()).write(pickle.dumps(rehearsal))
+        (_standing_by.pop() if _standing_by else _start_helper()).write(pickle.dumps(rehearsals))
 
 
 def stand_by() -> None:
@@ -75,12 +75,15 @@ def _start_helper() -> IO[bytes]:
 def _rehearse() -> None:
     """The helper's whole life, which ends with its parent's at the latest."""
     import_module("pipeline.inference.compiler").load_numba()
-    rehearsal = pickle.load(sys.stdin.buffer)
+    rehearsals = pickle.load(sys.stdin.buffer)
+    if len(rehearsals) > 1 and sys.platform == "linux":  # A copy need not load numba again.
+        rehearsals = rehearsals[::2] if os.fork() else rehearsals[1::2]
 
     def end_with_parent() -> None:
         os.read(0, 1)
         os._exit(0)
 
     threading.Thread(target=end_with_parent, daemon=True).start()
-    rehearsal()
+    for rehearsal in rehearsals:
+        rehearsal()
     os._exit(0)

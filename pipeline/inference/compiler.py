@@ -31,6 +31,7 @@ _PASSES = {
 _FOR_CLOSURES = {"ir_processing", "inline_closure_likes"}
 _FOR_REFERENCES = {"ir_legalization"}  # It marks where each variable is let go.
 _WRAPPER = "_ZN7cpython"  # How the symbols that Python calls begin.
+_NUMBAS_ENVIRONMENT = "_ZN08NumbaEnv5numba"
 
 
 class _Pipeline(Compiler):  # type: ignore[misc]
@@ -100,6 +101,10 @@ class _Library(JITCodeLibrary):  # type: ignore[misc]
             super()._optimize_final_module()
 
     def _optimize_entry_point(self) -> None:
+        # Let the unused ones go. Loading each would import the part of numba that it came from.
+        for variable in self._final_module.global_variables:
+            if variable.name.startswith(_NUMBAS_ENVIRONMENT) and not variable.is_declaration:
+                variable.linkage = "linkonce_any"
         if self._is_delicate:
             super()._optimize_final_module()
         else:  # The first of numba's two rounds only helps to prune references.

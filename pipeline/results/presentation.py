@@ -1,10 +1,12 @@
 """What a command shows of a store: its table, and where its figures are."""
 
+import sys
 import warnings
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
@@ -16,12 +18,29 @@ from pipeline.results.reader import load
 _SHORT_TABLE = 15
 
 
-def warm_up(names: Sequence[str]) -> None:
-    """Import what `present` will need, as xarray and matplotlib would on their first use."""
-    drawing = "pipeline.results.figures", "matplotlib.backends.backend_pdf"
-    for module in ("dask.array", *(drawing if names else ())):
-        with suppress(Exception):  # It is met again in `present`, when the trials are stored.
-            import_module(module)
+def warm_up(names: Sequence[str], alone: bool) -> None:
+    """Import what `present` will need, as xarray and matplotlib would on their first use.
+
+    `alone` says that no code of a user's runs in this process, now or later.
+    """
+    with suppress(Exception):  # It is met again in `present`, when the trials are stored.
+        with _without_dask_arrays() if alone else nullcontext():
+            xr.Variable((), 0)
+        if names:
+            import_module("pipeline.results.figures")
+            import_module("matplotlib.backends.backend_pdf")
+
+
+@contextmanager
+def _without_dask_arrays() -> Iterator[None]:
+    """xarray looks for them once, which takes over half a second. `load` never makes one."""
+    modules: dict[str, Any] = sys.modules
+    modules.setdefault("dask.array", None)
+    try:
+        yield
+    finally:
+        if modules["dask.array"] is None:
+            del modules["dask.array"]
 
 
 def present(stores: Sequence[str], names: Sequence[str]) -> None:

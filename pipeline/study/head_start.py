@@ -16,20 +16,23 @@ def give_head_start(study: Study) -> None:
     policies = tuple(replace(policy, stages=(min(policy.stages),)) for policy in built_in)
     least = replace(study, policies=policies, p0=study.p0[:1], B=study.B[:1], metrics=())
     topic = repr((type(study.model), study.replay is None, [policy.label for policy in policies]))
-    compile_aside(topic, partial(_one_trial_each, replace(least, cluster=ClusterSpec(), config={})))
+    least = replace(least, cluster=ClusterSpec(), config={})
+    compile_aside(topic, *(partial(_one_trial, least, arm) for arm in range(len(policies))))
+
+
+def has_own_code(study: Study) -> bool:
+    return bool(study.metrics) or any(policy.is_own for policy in study.policies)
 
 
 def with_forked_workers(study: Study) -> Study:
     """Not with users' own code, whose exit handlers and open files a forked worker would drop."""
-    if study.metrics or any(policy.is_own for policy in study.policies):
+    if has_own_code(study):
         return study
     return replace(study, cluster=replace(study.cluster, ancestor="pipeline.study.ancestor"))
 
 
-def _one_trial_each(study: Study) -> None:
-    """Those that are tuned go first, as they will on the workers."""
+def _one_trial(study: Study, arm: int) -> None:
     from pipeline.study.setup import set_up
 
     setup = set_up(study)
-    for arm in sorted(setup.arms, key=lambda arm: not hasattr(arm.policy, "prepare")):
-        setup.trial_here(setup.places[0], arm, 0)
+    setup.trial_here(setup.places[0], setup.arms[arm], 0)

@@ -3,6 +3,7 @@ import pickle
 import subprocess
 import sys
 import time
+from functools import partial
 
 import filelock
 import numba
@@ -206,6 +207,29 @@ def test_a_topic_is_rehearsed_once_in_another_process(cache, monkeypatch, tmp_pa
         aside.compile_aside(topic, (tmp_path / name).touch)
     wait_until(lambda: (tmp_path / "first").exists() and (tmp_path / "last").exists(), 60)
     assert not (tmp_path / "again").exists()
+
+
+def test_every_rehearsal_of_a_topic_is_called_once(cache, monkeypatch, tmp_path):
+    monkeypatch.setattr(aside, "cores", lambda: 2)
+    log = tmp_path / "log"
+    log.touch()
+    note = "with open({!r}, 'a') as log: log.write({!r})".format
+    aside.compile_aside("many", *(partial(exec, note(str(log), name)) for name in "abcde"))
+    wait_until(lambda: len(log.read_text()) >= 5, 60)
+    assert sorted(log.read_text()) == list("abcde")
+
+
+def test_loading_kept_code_imports_none_of_numbas_implementations(tmp_path):
+    script = """
+import sys, numpy as np
+from pipeline.models.two_group.draws import _standard_normals
+first, second = np.random.default_rng(0), np.random.default_rng(0)
+assert (_standard_normals(first, 5000) == second.standard_normal(5000)).all()
+print(any(name in sys.modules for name in ("numba.np.arrayobj", "numba.np.random.distributions")))
+"""
+    words, own_cache = [sys.executable, "-c", script], {"NUMBA_CACHE_DIR": str(tmp_path)}
+    runs = [subprocess.check_output(words, env=os.environ | own_cache) for _ in range(2)]
+    assert [printed.strip() for printed in runs] == [b"True", b"False"]
 
 
 def test_planning_imports_no_compiler():

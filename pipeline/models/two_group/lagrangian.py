@@ -183,6 +183,7 @@ def blend(thrifty: Floats, lavish: Floats, least: Floats, budget: float, whole: 
 def _blend(
     thrifty: Floats, lavish: Floats, least: Floats, budget: float, whole: bool, units: Floats
 ) -> None:
+    """Between its two passes `units` holds `is_smooth`, which spares a second array."""
     smooth = gap = spent = 0.0
     for i in range(units.size):  # Without branches, which would be mispredicted half the time.
         units[i] = is_smooth = 1.0 * ((thrifty[i] > least[i]) & (not whole))
