@@ -76,8 +76,8 @@ def _rehearse() -> None:
     """The helper's whole life, which ends with its parent's at the latest."""
     import_module("pipeline.inference.compiler").load_numba()
     rehearsals = pickle.load(sys.stdin.buffer)
-    if len(rehearsals) > 1 and sys.platform == "linux":  # A copy need not load numba again.
-        rehearsals = rehearsals[::2] if os.fork() else rehearsals[1::2]
+    while len(rehearsals) > 1 and sys.platform == "linux":  # A copy need not load numba again.
+        rehearsals = rehearsals[:1] if os.fork() else rehearsals[1:]
 
     def end_with_parent() -> None:
         os.read(0, 1)

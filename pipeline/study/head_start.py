@@ -14,10 +14,11 @@ def give_head_start(study: Study) -> None:
     if not built_in or study.rerun or study.cluster.target != LOCAL:
         return
     policies = tuple(replace(policy, stages=(min(policy.stages),)) for policy in built_in)
-    least = replace(study, policies=policies, p0=study.p0[:1], B=study.B[:1], metrics=())
-    topic = repr((type(study.model), study.replay is None, [policy.label for policy in policies]))
+    least = replace(study, p0=study.p0[:1], B=study.B[:1], metrics=())
     least = replace(least, cluster=ClusterSpec(), config={})
-    compile_aside(topic, *(partial(_one_trial, least, arm) for arm in range(len(policies))))
+    topic = repr((type(study.model), study.replay is None, [policy.label for policy in policies]))
+    halves = [replace(least, policies=half) for half in (policies[::2], policies[1::2]) if half]
+    compile_aside(topic, *(partial(_one_trial_each, half) for half in halves))
 
 
 def has_own_code(study: Study) -> bool:
@@ -31,8 +32,9 @@ def with_forked_workers(study: Study) -> Study:
     return replace(study, cluster=replace(study.cluster, ancestor="pipeline.study.ancestor"))
 
 
-def _one_trial(study: Study, arm: int) -> None:
+def _one_trial_each(study: Study) -> None:
     from pipeline.study.setup import set_up
 
     setup = set_up(study)
-    setup.trial_here(setup.places[0], setup.arms[arm], 0)
+    for arm in setup.arms:
+        setup.trial_here(setup.places[0], arm, 0)
