@@ -17,7 +17,8 @@ def give_head_start(study: Study) -> None:
     least = replace(study, p0=study.p0[:1], B=study.B[:1], metrics=())
     least = replace(least, cluster=ClusterSpec(), config={})
     topic = repr((type(study.model), study.replay is None, [policy.label for policy in policies]))
-    halves = [replace(least, policies=half) for half in (policies[::2], policies[1::2]) if half]
+    middle = (len(policies) + 1) // 2
+    halves = [replace(least, policies=p) for p in (policies[:middle], policies[middle:]) if p]
     compile_aside(topic, *(partial(_one_trial_each, half) for half in halves))
 
 

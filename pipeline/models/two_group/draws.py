@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _FEWEST_TESTS_TO_KEEP = 4000
 _A_HANDFUL = 32
+_NORMALS_BEFORE_COMPILING = 4_000_000
 _MOST_DRAWS_TO_KEEP = 256
 _BYTES_TO_KEEP = 2**28
 
@@ -42,13 +43,7 @@ class GaussianDraw:
         """Each test's standard normal for a round of measurement, counted from 0."""
         with self._lock:
             while len(self._noise) <= round_:
-                size = self.means.size  # For few, the call into compiled code costs the most.
-                few = size < _FEWEST_TESTS_TO_KEEP
-                self._noise.append(
-                    _several(self._random.standard_normal, size)
-                    if few
-                    else _standard_normals(self._random, size)
-                )
+                self._noise.append(_NORMALS.draw(self._random, self.means.size))
         return self._noise[round_]
 
     def first_noise(self, rounds: int) -> Floats:
@@ -100,6 +95,23 @@ class KeptDraws:
                 del self._draws[dropped]
                 excess -= self._sizes.pop(dropped)
         return draw
+
+
+class _Normals:
+    """NumPy draws them until a process has asked for enough to be worth compiling for."""
+
+    def __init__(self) -> None:
+        self._drawn = 0
+
+    def draw(self, random: np.random.Generator, count: int) -> Floats:
+        self._drawn += count
+        # For few, the call into compiled code costs the most.
+        if count < _FEWEST_TESTS_TO_KEEP or self._drawn < _NORMALS_BEFORE_COMPILING:
+            return _several(random.standard_normal, count)
+        return _standard_normals(random, count)
+
+
+_NORMALS = _Normals()
 
 
 def _several(draw: Callable[..., Any], count: int) -> Floats:

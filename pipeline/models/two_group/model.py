@@ -78,8 +78,8 @@ class TwoGroups(Model):
         return update(self.prior, state.spent, state.mean, self.noise_var)
 
     def foreseen_loss(self, state: State, units: Floats) -> float:
-        evidence = state.spent, state.log_odds, state.mean
-        return foreseen_loss(self.columns, *evidence, units, self.noise_var, self.miss_cost)
+        evidence, room = (state.spent, state.log_odds, state.mean), np.empty(units.size)
+        return foreseen_loss(self.columns, *evidence, units, self.noise_var, self.miss_cost, room)
 
     def program(self, budget: float, stages: int) -> Program:
         return tabulated_program(self, budget, stages)

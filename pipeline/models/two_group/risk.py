@@ -141,7 +141,7 @@ def risks_after(tests: Floats, units: Floats) -> Floats:
     return risks
 
 
-@compiled
+@borrowing
 def foreseen_loss(
     prior: Floats,
     spent: Floats,
@@ -150,9 +150,10 @@ def foreseen_loss(
     units: Floats,
     noise_var: float,
     miss_cost: float,
+    losses: Floats,
 ) -> float:
     """The summed Bayes risk (7) of tests that are about to get `units` and then be decided."""
-    losses, log_cost = np.empty(units.size), math.log(miss_cost)
+    log_cost = math.log(miss_cost)
     for i in range(units.size):
         losses[i] = min(expected_losses(log_odds[i], miss_cost))
         overlap_passes()

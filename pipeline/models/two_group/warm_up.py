@@ -21,7 +21,7 @@ def warm_up(table: bool, solver: bool, program: bool) -> None:
         frozen.flags.writeable = False  # As a state's arrays are.
         bracket(tests, 1.0, np.zeros((2, 1)), False, 0.0, 1.0)
         risks_after(tests, one)
-        foreseen_loss(np.ones((5, 1)), frozen, frozen, frozen, one, 1.0, 1.0)
+        foreseen_loss(np.ones((5, 1)), frozen, frozen, frozen, one, 1.0, 1.0, one.copy())
     if program:
         # A caller that does not calibrate first is compiling the first ones already.
         rehearse_kernels(in_order=table or solver)
