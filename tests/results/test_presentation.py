@@ -1,18 +1,21 @@
 import subprocess
 import sys
 
-import pytest
+
+def printed_after_warm_up(alone, lines):
+    script = f"from pipeline.results.presentation import warm_up\nwarm_up([], {alone})\n{lines}"
+    return subprocess.check_output([sys.executable, "-c", script], text=True).strip()
 
 
-@pytest.mark.parametrize("alone", [True, False])
-def test_xarray_overlooks_dask_arrays_only_where_no_user_could_want_them(alone):
-    script = f"""
-import sys
-from pipeline.results.presentation import warm_up
-warm_up([], {alone})
-assert ("dask.array" in sys.modules) != {alone}
+def test_a_command_by_itself_does_not_import_dask_arrays():
+    assert printed_after_warm_up(True, "import sys; print('dask.array' in sys.modules)") == "False"
+
+
+def test_users_code_can_still_give_xarray_dask_arrays():
+    lines = """
 import dask.array, xarray
-assert {alone} or xarray.DataArray(dask.array.ones(3)).sum().compute() == 3
+from xarray.namedarray.pycompat import array_type
+ones = dask.array.ones(3)
+print(isinstance(ones, array_type("dask")), int(xarray.DataArray(ones).sum().compute()))
 """
-    child = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert child.returncode == 0, child.stderr
+    assert printed_after_warm_up(False, lines) == "True 3"
