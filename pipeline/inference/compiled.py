@@ -1,5 +1,6 @@
 """Decorators for compiled functions. numba is imported when the first of them is called."""
 
+import ctypes
 import sys
 import time
 from collections.abc import Callable
@@ -119,6 +120,10 @@ def _same(arrays: T) -> T:
     return arrays
 
 
+def _pointer(address: int) -> Any:
+    return ctypes.cast(int(address), ctypes.POINTER(ctypes.c_float))
+
+
 def _nothing() -> None:
     pass
 
@@ -126,8 +131,12 @@ def _nothing() -> None:
 # The same tuple, with arrays that own nothing, so that a loop counts no references to them.
 borrowed = primitive("borrowed", _same)
 
+# The 32-bit floats from an address on, to index as an array. The caller keeps them alive.
+floats_at = primitive("floats_at", _pointer)
+
 # As a loop's last statement: work on several vectors of passes at once. That pays where each pass
-# is a long chain of steps that wait for one another.
+# is a long chain of steps that wait for one another. It must not sum floats, which LLVM would then
+# feel free to reorder.
 overlap_passes = primitive("overlap_passes", _nothing)
 
 # The same for a loop that cannot be vectorised, and whose passes are so short that counting them

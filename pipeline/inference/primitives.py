@@ -31,22 +31,43 @@ def borrowed(typing: Any, arrays: Any) -> Any:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
+def floats_at(typing: Any, address: Any) -> Any:
+    """See `compiled.floats_at`."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], ir.FloatType().as_pointer())
+
+    return types.CPointer(types.float32)(address), build
+
+
+@intrinsic  # type: ignore[untyped-decorator]
 def overlap_passes(typing: Any) -> Any:
     """See `compiled.overlap_passes`."""
-    return types.none(), partial(_hint, "llvm.loop.interleave.count")
+
+    def build(context: Any, builder: Any, *_: Any) -> Any:
+        # Unasked, LLVM fills only half of each register on Intel's processors.
+        wide = {"vectorize.width": 8} if "+avx512f" in _features(context) else {}
+        return _hint({"interleave.count": 4} | wide, context, builder)
+
+    return types.none(), build
 
 
 @intrinsic  # type: ignore[untyped-decorator]
 def unroll_passes(typing: Any) -> Any:
     """See `compiled.unroll_passes`."""
-    return types.none(), partial(_hint, "llvm.loop.unroll.count")
+    return types.none(), partial(_hint, {"unroll.count": 4})
 
 
-def _hint(name: str, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _features(context: Any) -> str:
+    return str(context.codegen().magic_tuple()[2])
+
+
+def _hint(hints: dict[str, int], context: Any, builder: Any, *_: Any) -> Any:
     """Mark the next jump, which closes the loop."""
     module = builder.module
     loop = ir.MDValue(module, [], str(len(module.metadata)))
-    loop.operands = loop, module.add_metadata([name, ir.IntType(32)(4)])
+    marks = ([f"llvm.loop.{name}", ir.IntType(32)(count)] for name, count in hints.items())
+    loop.operands = loop, *map(module.add_metadata, marks)
 
     def marked_branch(target: Any) -> Any:
         del builder.branch
@@ -71,7 +92,7 @@ def pack_blocks(typing: Any, source: Any, flags: Any, wanted: Any, target: Any) 
             context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 1, 3)
         )
         bits, size = source.dtype.bitwidth, marks.nitems.type
-        lanes, squeeze = _widest_way(context.codegen().magic_tuple()[2], bits)
+        lanes, squeeze = _widest_way(_features(context), bits)
         vector = ir.VectorType(ir.IntType(bits), lanes)
         whole, chars = ir.IntType(_BLOCK), ir.VectorType(ir.IntType(8), _BLOCK)
 

@@ -86,12 +86,12 @@ class State:
         """
         spent, mean = np.empty(units.size), np.empty(units.size)
         _pool(self.spent, self.mean, units, readings, spent, mean)
-        left = self.budget_left - (float(units.sum()) if total is None else total)
+        total = float(units.sum()) if total is None else total
         return State(
             self.problem,
             self.stages,
             self.budget,
-            left if left > 1e-12 * self.budget else 0.0,
+            left_after(total, self.budget_left, self.budget),
             _read_only(spent),
             _read_only(mean),
             (*self.units, _read_only(units)),
@@ -155,6 +155,11 @@ class State:
     def rng(self) -> np.random.Generator:
         """Random numbers for a policy's own use, fixed by the trial and the stage."""
         return np.random.default_rng([*self._entropy, self.stage])
+
+
+def left_after(spending: float, left: float, budget: float) -> float:
+    """A remainder that is only rounding is nothing."""
+    return left - spending if left - spending > 1e-12 * budget else 0.0
 
 
 def _read_only(array: Floats) -> Floats:

@@ -18,7 +18,8 @@ from pipeline.tasks import Task
 
 # From a draw to an outcome for each of several policies. A policy offers one through a static
 # `shortcut(members, problem, budget)`, which gets the (policy, stages) of all that share it.
-Shortcut = Callable[[Draw], Floats]
+# It may give None, and leave that draw to the policies themselves.
+Shortcut = Callable[[Draw], Floats | None]
 
 
 class PolicyError(ValueError):

@@ -8,11 +8,12 @@ import numpy as np
 
 from pipeline.inference.checks import Floats
 from pipeline.inference.spread import spread
-from pipeline.models.interface import Model
+from pipeline.models.interface import Draw, Model
 from pipeline.models.state import State
 from pipeline.models.two_group.single_stage import groups_of, single_stage_plan
 from pipeline.policies.aiming import aimed
-from pipeline.policies.interface import BuiltInSite
+from pipeline.policies.interface import BuiltInSite, Shortcut
+from pipeline.policies.olfc_shortcut import Course, course_of, together
 from pipeline.policies.uniform import equal_shares
 from pipeline.tasks import Task, as_task
 
@@ -42,6 +43,24 @@ class OpenLoopFeedback:
         if beta == 1:
             return plan
         return spread(total, plan, state.room, True) if problem.whole_units else beta * plan
+
+    @staticmethod
+    def shortcut(
+        members: Sequence[tuple["OpenLoopFeedback", int]], problem: Model, budget: float
+    ) -> Shortcut | None:
+        courses = [
+            c for policy, stages in members if (c := policy._course(problem, budget, stages))
+        ]
+        # A list is not made one test at a time.
+        return together(courses) if len(courses) == len(members) and problem.fdr is None else None
+
+    def foresight(self, problem: Model, draw: Draw, budget: float, stages: int) -> float | None:
+        course = self._course(problem, budget, stages)
+        return None if course is None else course.foreseen_risk(draw)
+
+    def _course(self, problem: Model, budget: float, stages: int) -> Course | None:
+        betas = tuple(self.betas[:stages])
+        return course_of(betas, problem, budget) if self.miss_cost is None else None
 
 
 class Candidate(NamedTuple):

@@ -65,14 +65,18 @@ def run_batch(
         shortcuts, others = _shortcuts(arms, world, budget)
         keys = [(batch.root_seed, SCORING, seed, number) for seed in batch.seeds]
         for column, draw in enumerate(_draws(world, keys)):
+            unscored = others
             for rows, shortcut in shortcuts:
-                results.values[rows, column, :own] += shortcut(draw)
+                if (outcomes := shortcut(draw)) is None:
+                    unscored = unscored + rows
+                else:
+                    results.values[rows, column, :own] += outcomes
             # A shortcut leaves no state to measure, yet a metric must not change a trial's bits.
-            for row in range(len(arms)) if batch.metrics else others:
+            for row in range(len(arms)) if batch.metrics else unscored:
                 (policy, stages), values = arms[row], results.values[row, column]
                 try:
                     state, decisions = decided(policy, world.problem, draw, budget, stages)
-                    if row in others:
+                    if row in unscored:
                         values[:own] += scored(world, draw, state, decisions)
                     for place, metric in enumerate(batch.metrics, own):
                         values[place] += metric(draw, decisions, state) / len(folds)

@@ -121,6 +121,9 @@ def foreseen_risk(
     with isolated(policy, draw.key) as player:
         if hasattr(player, "decide") or seen_by(player, problem) is not problem:
             return None
+        foresight = getattr(player, "foresight", None)
+        if foresight and (risk := foresight(problem, draw, budget, stages)) is not None:
+            return float(risk)
         state = State.start(problem, budget, stages, draw.key)
         while True:
             units, total = _units_and_sum(player, state)

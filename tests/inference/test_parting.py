@@ -7,6 +7,7 @@ import pytest
 from llvmlite.binding import get_host_cpu_features
 
 from pipeline.inference.parting import flagged, pack
+from tests.support import ROOT
 
 
 @pytest.mark.parametrize("dtype", [np.uint32, np.float64])
@@ -31,6 +32,7 @@ PROGRAM = """
 import numpy as np
 from pipeline.inference.losses import posterior_loss
 from pipeline.inference.parting import pack
+from tests.support import run_here
 
 rng = np.random.default_rng(0)
 for size in (15, 16, 1001):
@@ -41,6 +43,10 @@ for size in (15, 16, 1001):
             count = pack(packed, flags, wanted, packed)
             assert np.array_equal(packed[:count], source[flags == wanted])
 print(posterior_loss(rng.uniform(-9, 9, size), flags, 2.0).hex())
+
+# Every loop that is given the widest vectors.
+study = run_here("policies=[na,olfc,dsb]", "model.n=1003", "B=5", "T=3", "seeds=2")
+print([fields["risk"].tobytes().hex() for fields in study.values()])
 """
 
 
@@ -49,8 +55,9 @@ def test_a_lesser_processor_gets_the_same_bits_and_no_remarks(features, tmp_path
     if features and not get_host_cpu_features().get("avx2"):
         pytest.skip("this processor lacks AVX2")
     lesser = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
+    words = [sys.executable, "-c", PROGRAM]
     own, other = (
-        subprocess.run([sys.executable, "-c", PROGRAM], env=env, capture_output=True, text=True)
+        subprocess.run(words, cwd=ROOT, env=env, capture_output=True, text=True)
         for env in (None, os.environ | lesser | {"NUMBA_CACHE_DIR": tmp_path})
     )
     assert (own.stderr, other.stderr) == ("", "")

@@ -175,12 +175,12 @@ def blend(thrifty: Floats, lavish: Floats, least: Floats, budget: float, whole: 
     another, because a sliver of a tied test's units buys almost nothing.
     """
     units = np.empty(thrifty.size)
-    _blend(thrifty, lavish, least, budget, whole, units)
+    blend_into(thrifty, lavish, least, budget, whole, units)
     return units
 
 
 @borrowing
-def _blend(
+def blend_into(
     thrifty: Floats, lavish: Floats, least: Floats, budget: float, whole: bool, units: Floats
 ) -> None:
     """Between its two passes `units` holds `is_smooth`, which spares a second array."""

@@ -78,8 +78,12 @@ class TwoGroups(Model):
         return update(self.prior, state.spent, state.mean, self.noise_var)
 
     def foreseen_loss(self, state: State, units: Floats) -> float:
-        evidence, room = (state.spent, state.log_odds, state.mean), np.empty(units.size)
-        return foreseen_loss(self.columns, *evidence, units, self.noise_var, self.miss_cost, room)
+        return self.loss_after((state.spent, state.log_odds, state.mean), units)
+
+    def loss_after(self, evidence: tuple[Floats, Floats, Floats], units: Floats) -> float:
+        """`foreseen_loss`, from the tests' units so far, their log-odds and their means."""
+        room = np.empty(units.size), np.empty(units.size, np.uint32)
+        return foreseen_loss(self.columns, *evidence, units, self.noise_var, self.miss_cost, *room)
 
     def program(self, budget: float, stages: int) -> Program:
         return tabulated_program(self, budget, stages)

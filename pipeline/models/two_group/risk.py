@@ -7,7 +7,7 @@ at mean 0 and the wider one at `gap` >= 0, each with the logarithm of its weight
 import math
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from pipeline.inference.checks import Floats, common_shape, finite, positive
 from pipeline.inference.compiled import borrowing, compiled, overlap_passes
@@ -151,20 +151,23 @@ def foreseen_loss(
     noise_var: float,
     miss_cost: float,
     losses: Floats,
+    tests: NDArray[np.uint32],
 ) -> float:
     """The summed Bayes risk (7) of tests that are about to get `units` and then be decided."""
     log_cost = math.log(miss_cost)
     for i in range(units.size):
         losses[i] = min(expected_losses(log_odds[i], miss_cost))
         overlap_passes()
-    first = spent[0], log_odds[0], mean[0], units[0]
-    for i in range(units.size):
-        if units[i] == 0:
-            continue
+    first, count = (spent[0], log_odds[0], mean[0], units[0]), 0
+    for k in range(units.size):  # Without a branch, which would often be mispredicted.
+        tests[np.uint64(count)] = k
+        count += int(units[k] != 0)
+    for place in range(count):
+        i = tests[place]
         if i > 0 and prior.shape[1] == 1 and (spent[i], log_odds[i], mean[i], units[i]) == first:
             losses[i] = losses[0]  # As all are, in a uniform first stage.
             continue
-        j = i if prior.shape[1] > 1 else 0
+        j = np.int64(i) if prior.shape[1] > 1 else 0
         var0, var1 = prior[3, j] / noise_var, prior[4, j] / noise_var
         keep0, keep1 = 1 / (1 + var0 * spent[i]), 1 / (1 + var1 * spent[i])
         gap = ((prior[2, j] - mean[i]) * keep1 - (prior[1, j] - mean[i]) * keep0) / math.sqrt(

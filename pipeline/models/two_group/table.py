@@ -7,27 +7,35 @@ depends on nothing but its place, so what was solved before never changes an ans
 
 import math
 import mmap
-from functools import lru_cache
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.inference.checks import Flags, Floats
-from pipeline.inference.compiled import borrowing, overlap_passes
+from pipeline.inference.checks import Flags, Floats, Integers
+from pipeline.inference.compiled import borrowing, floats_at, overlap_passes
 from pipeline.inference.parting import flagged
 from pipeline.models.two_group.belief import commonest
 from pipeline.models.two_group.lagrangian import best_units
 from pipeline.models.two_group.risk import standard_form
 
+T = TypeVar("T")
 # (log-odds, gap, var0, var1) with noise variance 1, the log of the miss cost, and the cap.
 Setting = tuple[float, float, float, float, float, float]
 Layer = NDArray[np.float32]
 Cells = NDArray[np.uint32]
+# A table as kernels see it: its facts, its reaches, each layer's address or 0 if it is not mapped
+# yet, and an entry in which to report such a layer.
+Layers = tuple[Floats, Layer, Integers, Integers]
+
+# The places in a table's facts that follow the first four of its setting.
+LOG_COST, _CAP, WHOLE, _CHEAPEST, ROWS = range(4, 9)
+FINEST_STEP = 1 / 8  # Of the ladder's, between the prices of two layers.
 
 _COLUMNS = 1536
 _LOG_ODDS_SCALE = 8.0  # Columns are finest within this distance of a toss-up.
-_ROWS = 256
+_UNCAPPED_ROWS = 256
 # Rows are even in √log(1 + units × variance), so finest where risk falls fastest.
 _ROW_DENSITY = 72.0
 _LOG_PRICE_STEP = math.log(2) / 8
@@ -37,40 +45,41 @@ _LEAST = 1e-30
 _NOTHING = -1.0  # Zero, which costs no memory until it is written, marks an entry as unknown.
 
 
-class Probe(NamedTuple):
-    """What some tests get at a price."""
-
-    price: float
-    units: Floats
-    total: float
-
-
 class Table:
     """A price is counted in steps of the ladder, from `cheapest` to `dearest`."""
 
     def __init__(self, setting: Setting, whole: bool) -> None:
-        self.gap, self.whole, cap = setting[1], whole, setting[5]
-        self._rows = _ROWS if math.isinf(cap) else int(cap) + 1
+        gap, log_cost, cap = setting[1], setting[LOG_COST], setting[_CAP]
+        self._rows = _UNCAPPED_ROWS if math.isinf(cap) else int(cap) + 1
         # Gains scale with the squared gap and with the cheaper of the two errors.
-        typical = 2 * math.log(self.gap) + min(setting[4], 0)
+        typical = 2 * math.log(gap) + min(log_cost, 0)
         self.cheapest = math.floor((typical - _LOG_ODDS_REACH) / _LOG_PRICE_STEP)
-        self.dearest = math.ceil((typical + abs(setting[4]) + 2) / _LOG_PRICE_STEP)
-        self._facts = np.array([*setting, whole, self.cheapest])
-        self._reaches = _blank(self._rows)
-        self._layer = lru_cache(_MOST_LAYERS)(lambda price, rows=self._rows: _blank(rows))
+        self.dearest = math.ceil((typical + abs(log_cost) + 2) / _LOG_PRICE_STEP)
+        self.facts = np.array([*setting, whole, self.cheapest, self._rows])
+        self._reaches, self._mapped = _blank(self._rows), self._none_mapped()
+
+    def _none_mapped(self) -> tuple[Integers, list[Layer]]:
+        return np.zeros(int((self.dearest + 1 - self.cheapest) / FINEST_STEP), np.int64), []
 
     def cells(self, spent: Floats, log_odds: Floats) -> Cells | None:
         """Each test's, or None if the rows do not cover the units that one has had."""
         cells, flags = np.empty(spent.size, np.uint32), np.empty(spent.size, bool)
-        found = _locate(
-            self._facts, self._rows, spent, log_odds, cells, flags, np.empty_like(cells)
-        )
+        found = _locate(self.facts, spent, log_odds, cells, flags, np.empty_like(cells))
         return cells if found else None
 
-    def probe(self, cells: Cells, price: float) -> Probe:
-        units = np.empty(cells.size)
-        layers = self._reaches, self._layer(price)
-        return Probe(price, units, _look_up(self._facts, *layers, float(price), cells, units))
+    def consult(self, kernel: Callable[..., T], *arguments: Any) -> T:
+        """Call a kernel with the fields of `Layers` first, and again while it lacks a layer."""
+        if len(self._mapped[1]) > _MOST_LAYERS:
+            self._mapped = self._none_mapped()
+        # Holding `layers` keeps them mapped, should another thread start afresh meanwhile.
+        (addresses, layers), lacking = self._mapped, np.empty(1, np.int64)
+        while True:
+            lacking[0] = -1
+            result = kernel(self.facts, self._reaches, addresses, lacking, *arguments)
+            if lacking[0] < 0:
+                return result
+            layers.append(layer := _blank(self._rows))
+            addresses[lacking[0]] = layer.ctypes.data
 
 
 def _blank(rows: int) -> Layer:
@@ -80,57 +89,77 @@ def _blank(rows: int) -> Layer:
 
 @borrowing
 def _locate(
-    facts: Floats,
-    rows: int,
-    spent: Floats,
-    log_odds: Floats,
-    cells: Cells,
-    flags: Flags,
-    room: Cells,
+    facts: Floats, spent: Floats, log_odds: Floats, cells: Cells, flags: Flags, room: Cells
 ) -> bool:
-    variance, log_cost, cap = max(facts[2], facts[3]), facts[4], facts[5]
-    common = commonest(spent)
-    usual = _row(common, variance, cap, rows)
+    common, log_cost = commonest(spent), facts[LOG_COST]
+    usual = row_after(facts, common)
     for i in range(spent.size):
-        lean = log_odds[i] + log_cost
-        column = (0.5 + 0.5 * lean / (_LOG_ODDS_SCALE + abs(lean))) * _COLUMNS
-        place = np.int32(min(column, _COLUMNS - 1.0) if column > 0 else 0.0)  # Which vectorises.
-        cells[i], flags[i] = usual * _COLUMNS + place, spent[i] != common
+        cells[i], flags[i] = cell_in(usual, log_odds[i] + log_cost), spent[i] != common
         overlap_passes()
     last = usual
     for j in range(flagged(flags, room)):
-        row = _row(spent[room[j]], variance, cap, rows)
+        row = row_after(facts, spent[room[j]])
         cells[room[j]] += (row - usual) * _COLUMNS
         last = max(last, row)
-    return last < rows
+    return bool(last < facts[ROWS])
 
 
 @borrowing
-def _row(spent: float, variance: float, cap: float, rows: int) -> int:
-    """At least `rows` if there is none."""
-    if cap == math.inf:
-        return int(math.sqrt(math.log(1 + spent * variance)) * _ROW_DENSITY + 0.5)
-    return int(spent) if int(spent) == spent else rows  # A user's units can be fractions.
+def row_after(facts: Floats, spent: float) -> int:
+    """One beyond the table's if it has none for so many units."""
+    if facts[_CAP] == math.inf:
+        return int(math.sqrt(math.log(1 + spent * max(facts[2], facts[3]))) * _ROW_DENSITY + 0.5)
+    return int(spent if int(spent) == spent else facts[ROWS])  # A user's units can be fractions.
 
 
 @borrowing
-def _look_up(
-    facts: Floats, reaches: Layer, layer: Layer, price: float, cells: Cells, units: Floats
-) -> float:
-    total = 0.0
-    for i in range(cells.size):
-        amount = layer[cells[i]]
-        if amount == 0:
-            amount = layer[cells[i]] = _fill(facts, reaches, price, cells[i])
-        units[i] = max(amount, np.float32(0))
+def cell_in(row: int, lean: float) -> int:
+    """`lean` is the log-odds plus the log of the miss cost."""
+    column = (0.5 + 0.5 * lean / (_LOG_ODDS_SCALE + abs(lean))) * _COLUMNS
+    place = np.int32(min(column, _COLUMNS - 1.0) if column > 0 else 0.0)  # Which vectorises.
+    return int(row * _COLUMNS + place)
+
+
+@borrowing
+def look_up(table: Layers, price: float, cells: Cells, units: Floats) -> float:
+    """Fill in what these tests get at a price, and return its sum."""
+    address, total = _address(table, price), 0.0
+    layer, count = floats_at(address), cells.size if address else 0
+    for i in range(count):  # Apart, because a loop with a call keeps its sum in memory.
+        if layer[cells[i]] == 0:
+            layer[cells[i]] = _fill(table[0], table[1], price, cells[i])
+    for i in range(count):
+        units[i] = max(layer[cells[i]], np.float32(0))
         total += units[i]
     return total
 
 
 @borrowing
+def shortlist(table: Layers, price: float, cells: Cells, tests: Cells, theirs: Cells) -> int:
+    """List the tests that are not known to get nothing at a price, with their cells, and count."""
+    address, count = _address(table, price), 0
+    layer = floats_at(address)
+    for i in range(cells.size if address else 0):  # A branch would often be mispredicted.
+        cell = cells[i]
+        tests[np.uint64(count)], theirs[np.uint64(count)] = i, cell
+        count += int(layer[cell] >= 0)
+    return count
+
+
+@borrowing
+def _address(table: Layers, price: float) -> int:
+    """Of a price's layer. Once one is lacking, all are 0: the call will be repeated anyway."""
+    facts, _, addresses, lacking = table
+    place = int((price - facts[_CHEAPEST]) / FINEST_STEP)
+    if lacking[0] < 0 and addresses[place] == 0:
+        lacking[0] = place
+    return int(addresses[place]) if lacking[0] < 0 else 0
+
+
+@borrowing
 def _fill(facts: Floats, reaches: Layer, price: float, cell: int) -> np.float32:
     """Most entries are nothing. By Lemma 1 so are a cell's dearer ones, which `reaches` notes."""
-    rung = price - facts[7] + 1
+    rung = price - facts[_CHEAPEST] + 1
     if not 0 < reaches[cell] <= rung:
         amount = _entry(facts, price, cell)
         if amount > _LEAST:
@@ -142,7 +171,7 @@ def _fill(facts: Floats, reaches: Layer, price: float, cell: int) -> np.float32:
 @borrowing
 def _entry(facts: Floats, price: float, cell: int) -> float:
     prior_log_odds, gap, var0, var1 = facts[0], facts[1], facts[2], facts[3]
-    log_cost, cap, whole = facts[4], facts[5], facts[6] > 0
+    log_cost, cap, whole = facts[LOG_COST], facts[_CAP], facts[WHOLE] > 0
     spent = float(cell // _COLUMNS)
     if cap == math.inf and spent > 0:
         height = spent / _ROW_DENSITY

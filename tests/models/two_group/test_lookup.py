@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 
@@ -66,12 +68,30 @@ def test_the_table_gives_way_outside_its_range(problem, per_test):
     assert tabulated(halfway(problem, per_test)) is None
 
 
+@pytest.mark.parametrize("whole", [False, True])
+def test_the_search_ends_alike_from_any_start(whole):
+    state = halfway(paper_problem(whole_units=whole), 4)
+    expected, solver = tabulated(state), table.solver_of(state.problem)
+    assert expected.sum() == pytest.approx(state.budget_left)
+    for start in (np.nan, *range(solver.table.cheapest, solver.table.dearest + 1, 3)):
+        solver._hints = dict.fromkeys(solver._hints, float(start))
+        assert np.array_equal(tabulated(state), expected)
+
+
+def test_threads_that_share_a_table_get_what_one_would(monkeypatch):
+    states = [halfway(paper_problem(n=2000), 0.5 + seed, seed, uneven=True) for seed in range(24)]
+    expected = list(map(tabulated, states))
+    monkeypatch.setattr("pipeline.models.two_group.table._MOST_LAYERS", 5)
+    with ThreadPoolExecutor(4) as pool:
+        np.testing.assert_equal(list(pool.map(tabulated, 3 * states)), 3 * expected)
+
+
 def test_what_was_solved_before_changes_nothing():
     table._shared_solver.cache_clear()
     state = halfway(paper_problem(), 10)
     cold = tabulated(state)
     table._shared_solver.cache_clear()
-    table._solver_of.cache_clear()
+    table.solver_of.cache_clear()
     for per_test in (30, 9, 11):
         tabulated(halfway(paper_problem(), per_test, 1, uneven=True))
     assert np.array_equal(cold, tabulated(state))
