@@ -9,9 +9,11 @@ from benchmarks import plain
 from benchmarks.timing import Measure, against_floor, seconds
 from pipeline import Belief, allocate
 from pipeline.inference.streams import SCORING
+from pipeline.models.interface import Draw
 from pipeline.models.two_group.bound import solve_program
 from pipeline.models.two_group.model import TwoGroups
 from pipeline.policies.olfc import OpenLoopFeedback
+from pipeline.policies.olfc_shortcut import course_of
 from pipeline.simulation.trial import run_trial
 from pipeline.simulation.worlds import Simulated
 
@@ -22,8 +24,18 @@ def paper(p0: float = P0, n: int = N) -> TwoGroups:
     return TwoGroups(Belief(p0, 0, 1, 0, 1 / 16), n)
 
 
+def olfc_trial(betas: tuple[float, ...], world: Simulated, draw: Draw) -> tuple[float, ...]:
+    """As a study runs it: by the shortcut, unless that gives way."""
+    budget = float(B * N)
+    quick = course_of(betas, world.problem, budget).outcome(draw)
+    return quick or tuple(run_trial(OpenLoopFeedback(betas), world, draw, budget, len(betas)))
+
+
 def trials(folder: Path) -> Iterator[Measure]:
-    world, olfc = Simulated(paper()), OpenLoopFeedback(BETAS)
+    world = Simulated(paper())
+
+    def olfc(seed: int) -> float:
+        return olfc_trial(BETAS, world, world.draw((0, SCORING, seed)))[0]
 
     def ours(policy, seed: int) -> float:
         return run_trial(policy, world, world.draw((0, SCORING, seed)), B * N, 3).risk
@@ -32,7 +44,7 @@ def trials(folder: Path) -> Iterator[Measure]:
         draw = world.draw((0, SCORING, seed))
         return plain.trial(P0, N, B, BETAS, draw.means, draw.noise)
 
-    time, ratio = against_floor(lambda seed: ours(olfc, seed), 150)
+    time, ratio = against_floor(olfc, 150)
     yield Measure("Floor: 40,000 standard normals", 1e3 * time / ratio, "ms")
     yield Measure("One more OLFC-3 trial", ratio, "× floor", 8, 3, f"{1e3 * time:.2f} ms")
     optimal = world.problem.program(B * N, 3)
@@ -41,7 +53,7 @@ def trials(folder: Path) -> Iterator[Measure]:
         "One more optimal trial, T = 3", optimal_ratio, "× floor", 8, 3, f"{1e3 * time:.2f} ms"
     )
     time, plain_ratio = against_floor(theirs, 3)
-    excess = np.array([theirs(seed) / ours(olfc, seed) - 1 for seed in range(40)])
+    excess = np.array([theirs(seed) / olfc(seed) - 1 for seed in range(40)])
     detail = f"{1e3 * time:.0f} ms; its risk {excess.mean():+.2%} ± {excess.std() / 40**0.5:.2%}"
     yield Measure(
         "OLFC-3 trial against plain NumPy", plain_ratio / ratio, "× faster", 30, 200, detail, True

@@ -1,6 +1,6 @@
 """The same 20,000 trials to zarr on one two-worker cluster, with xyzpy and with pipefunc.
 
-Each peer is given this project's own trial function, so only the plumbing differs.
+Each peer is given the trial function that a study uses, so only the plumbing differs.
 """
 
 import warnings
@@ -16,8 +16,7 @@ from benchmarks.studies import OLFC_3
 from benchmarks.timing import Measure, seconds, two_workers
 from pipeline import load, run
 from pipeline.inference.streams import SCORING
-from pipeline.policies.olfc import OpenLoopFeedback
-from pipeline.simulation.trial import Outcome, run_trial
+from pipeline.simulation.trial import Outcome
 from pipeline.simulation.worlds import Simulated
 
 TRIALS, TURNS = 20_000, 5
@@ -26,7 +25,7 @@ WORLD = Simulated(kernels.paper())
 
 def one_trial(betas: tuple[float, ...], seed: int) -> tuple[float, ...]:
     draw = WORLD.draw((0, SCORING, int(seed), 0))
-    return tuple(run_trial(OpenLoopFeedback(betas), WORLD, draw, kernels.B * kernels.N, 3))
+    return kernels.olfc_trial(betas, WORLD, draw)
 
 
 def trial_function(betas: tuple[float, ...]):
