@@ -221,10 +221,11 @@ def test_every_rehearsal_of_a_topic_is_called_once(cache, monkeypatch, tmp_path)
 
 def test_loading_kept_code_imports_none_of_numbas_implementations(tmp_path):
     script = """
-import sys, numpy as np
-from pipeline.models.two_group.draws import _standard_normals
-first, second = np.random.default_rng(0), np.random.default_rng(0)
-assert (_standard_normals(first, 5000) == second.standard_normal(5000)).all()
+import sys
+from pipeline.inference.normals import standard_normals
+from pipeline.inference.streams import generator
+first, second = generator((0,)), generator((0,))
+assert (standard_normals(first, 5000) == second.standard_normal(5000)).all()
 print(any(name in sys.modules for name in ("numba.np.arrayobj", "numba.np.random.distributions")))
 """
     words, own_cache = [sys.executable, "-c", script], {"NUMBA_CACHE_DIR": str(tmp_path)}

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pipeline.inference.checks import Flags, Floats
-from pipeline.inference.compiled import brief, compiled
+from pipeline.inference.compiled import brief
+from pipeline.inference.normals import standard_normals
 from pipeline.inference.singles import Singles
 from pipeline.inference.streams import Key, generator
 from pipeline.models.state import Measured, State
@@ -108,7 +109,7 @@ class _Normals:
         # For few, the call into compiled code costs the most.
         if count < _FEWEST_TESTS_TO_KEEP or self._drawn < _NORMALS_BEFORE_COMPILING:
             return _several(random.standard_normal, count)
-        return _standard_normals(random, count)
+        return standard_normals(random, count)
 
 
 _NORMALS = _Normals()
@@ -130,15 +131,6 @@ def _true_means(prior: Floats, truth: Flags, random: np.random.Generator) -> Flo
             mean, variance = prior[1 + h :: 2, tests if prior.shape[1] > 1 else 0]
             means[tests] = mean + np.sqrt(variance) * _several(random.standard_normal, tests.size)
     return means
-
-
-@compiled
-def _standard_normals(random: np.random.Generator, count: int) -> Floats:
-    """The same numbers as `random.standard_normal(count)`, in under half the time."""
-    normals = np.empty(count)
-    for i in range(count):
-        normals[i] = random.standard_normal()
-    return normals
 
 
 @brief

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 
 from pipeline import Belief
+from pipeline.inference.streams import generator
 from pipeline.models.two_group import draws
 from pipeline.models.two_group.draws import GaussianDraw, KeptDraws
 from pipeline.models.two_group.model import TwoGroups
@@ -43,9 +44,9 @@ def test_stacking_the_noise_changes_no_round_and_takes_no_more_memory():
 
 def test_the_noise_is_numpys_before_and_after_it_is_compiled(monkeypatch):
     monkeypatch.setattr(draws, "_NORMALS_BEFORE_COMPILING", 12_000)
-    sizes, kernel = [], draws._standard_normals
-    monkeypatch.setattr(draws, "_standard_normals", lambda r, n: sizes.append(n) or kernel(r, n))
-    normals, random = draws._Normals(), np.random.default_rng(0)
+    sizes, kernel = [], draws.standard_normals
+    monkeypatch.setattr(draws, "standard_normals", lambda r, n: sizes.append(n) or kernel(r, n))
+    normals, random = draws._Normals(), generator((0,))
     drawn = np.concatenate([normals.draw(random, size) for size in (5000, 5001, 5002, 7, 5003)])
-    assert np.array_equal(drawn, np.random.default_rng(0).standard_normal(drawn.size))
+    assert np.array_equal(drawn, generator((0,)).standard_normal(drawn.size))
     assert sizes == [5002, 5003]
