@@ -77,7 +77,7 @@ class Solver:
         self._hints: dict[str, float] = {}
 
     def fund(self, cells: Cells, budget: float, share: float = 1.0) -> tuple[Floats, Cells] | None:
-        """A share of each test's units, and a list of tests outside which they are 0."""
+        """A share of each test's units, and a list of the tests that get any."""
         table, n, name = self.table, cells.size, f"{budget:.6g}"
         # The cheaper the price, the more the one split test weighs, unless tests are many.
         cheapest = table.cheapest + (_SPLIT_MARGIN if n < 4 * _FEWEST_TESTS else 0)
@@ -144,9 +144,12 @@ def _fund(
     for j in range(count):
         nothing[j] = 0.0
     blend_into(thrifty, lavish, nothing, budget, facts[WHOLE] > 0, amounts)
+    funded = 0
     for j in range(count):
-        units[tests[j]], largest = share * amounts[j], max(largest, amounts[j])
-    return 0 if facts[1] * math.sqrt(largest) < _LEAST_SIGNAL else count, crossing - 1
+        test, amount = tests[j], share * amounts[j]
+        units[test], tests[np.uint64(funded)], largest = amount, test, max(largest, amounts[j])
+        funded += int(amount > 0)
+    return 0 if facts[1] * math.sqrt(largest) < _LEAST_SIGNAL else funded, crossing - 1
 
 
 @borrowing

@@ -83,8 +83,7 @@ def _measure(
         i = tests[j]
         reading = means[i] + noise[i] * math.sqrt(noise_var / units[i])
         spent[i] += units[i]
-        moved = mean[i] + (reading - mean[i]) * (units[i] / spent[i])
-        mean[i] = moved if units[i] > 0 else mean[i]
+        mean[i] += (reading - mean[i]) * (units[i] / spent[i])
     for j in range(tests.size):
         i = tests[j]
         precision = spent[i] / noise_var
