@@ -41,7 +41,7 @@ class Course:
         trial, left = self._before_the_last_stage(draw)
         if trial is None or (plan := trial.plan(left, 1.0)) is None:
             return None
-        trial.measure(*plan)
+        trial.measure(*plan, is_last=True)
         spent = self._budget - left_after(float(plan[0].sum()), left, self._budget)
         log_odds, cost = trial.evidence[1], self._problem.miss_cost
         decisions = log_odds > self._problem.cutoff

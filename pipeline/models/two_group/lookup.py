@@ -111,80 +111,71 @@ def _fund(
     room: Floats,
 ) -> tuple[int, float]:
     """How many tests it has listed, which is 0 if it gives way, and the next search's hint."""
-    table, tests = (facts, reaches, addresses, lacking), lists[0]
-    thrifty, lavish, spare = room[0], room[1], room[2]
-    estimate = _sample_price(table, cells, budget, cheapest, dearest, hint, lists[2], spare)
+    table, tests, stride = (facts, reaches, addresses, lacking), lists[0], cells.size // _SAMPLE
+    sample = lists[1][: (cells.size - 1) // stride + 1]
+    for i in range(sample.size):
+        sample[i] = cells[i * stride]
+    portion = budget * sample.size / cells.size
+    estimate = _search(table, sample, portion, cheapest, dearest, hint + 1, math.nan, room)[0]
+
     low, step = max(estimate - 1 if math.isnan(hint) else hint, cheapest), 1.0
     while True:
         # No dearer price funds a test that this one does not.
         count = shortlist(table, low, cells, tests, lists[1])
-        listed = lists[1][:count]
-        most = look_up(table, low, listed, lavish)
+        most = look_up(table, low, lists[1][:count], room[0])
         if most > budget:
             break
         if low == cheapest:
             return 0, hint
         low, step = max(low - step, cheapest), 2 * step
-
-    high, least, price, step = dearest + 1, math.nan, low + 1, 1.0
-    # Ties are broken blindly, so part the prices further if much hangs on them.
-    while high - low > 1 or (high - low > FINEST_STEP and most - least > _TIED_SHARE * budget):
-        price = _between(low, high, price)
-        total = look_up(table, price, listed, spare)
-        if total > budget:
-            low, most, price, lavish, spare = price, total, price + step, spare, lavish
-        else:
-            high, least, price, thrifty, spare = price, total, price - step, spare, thrifty
-        step *= 2
+    listed = lists[1][:count]
+    high, lavish, thrifty = _search(table, listed, budget, low, dearest + 1, low + 1, most, room)
     crossing = float(math.ceil(high))
     if lacking[0] >= 0 or not cheapest <= _passing(estimate, crossing) <= dearest:
         return 0, crossing - 1
 
-    amounts, nothing, largest = spare[:count], room[3], 0.0
+    amounts, nothing, largest, funded = room[3 - lavish - thrifty][:count], room[3], 0.0, 0
     for j in range(count):
         nothing[j] = 0.0
-    blend_into(thrifty, lavish, nothing, budget, facts[WHOLE] > 0, amounts)
-    funded = 0
+    blend_into(room[thrifty], room[lavish], nothing, budget, facts[WHOLE] > 0, amounts)
     for j in range(count):
         test, amount = tests[j], share * amounts[j]
         units[test], tests[np.uint64(funded)], largest = amount, test, max(largest, amounts[j])
-        funded += int(amount > 0)
+        funded += amount > 0
     return 0 if facts[1] * math.sqrt(largest) < _LEAST_SIGNAL else funded, crossing - 1
 
 
 @borrowing
-def _sample_price(
+def _search(
     table: Layers,
     cells: Cells,
     budget: float,
     low: float,
     high: float,
-    hint: float,
-    room: Cells,
-    units: Floats,
-) -> float:
-    """The least price above `low` at which a sample keeps within its share, or else `high`."""
-    stride = max(cells.size // _SAMPLE, 1)
-    sample = room[: (cells.size - 1) // stride + 1]
-    for i in range(sample.size):
-        sample[i] = cells[i * stride]
-    price, step = hint + 1, 1.0 if hint == hint else math.nan
-    while high - low > 1:
-        price = _between(low, high, price)
-        if look_up(table, price, sample, units) > budget * sample.size / cells.size:
-            low, price = price, price + step
+    price: float,
+    most: float,
+    room: Floats,
+) -> tuple[float, int, int]:
+    """The least price above `low` that does not overspend, or else `high`.
+
+    It starts from `price`, or bisects if that is NaN. `most` is what `low` spends, with the units
+    in `room[0]`; if it is NaN, only whole prices are tried. Also returns the rows of `room` that
+    have the units at the last price that overspent, and at the answer.
+    """
+    lavish, thrifty, least = 0, 1, math.nan
+    step, may_part = math.nan if math.isnan(price) else 1.0, not math.isnan(most)
+    # Ties are broken blindly, so part the prices further if much hangs on them.
+    while high - low > (FINEST_STEP if may_part and most - least > _TIED_SHARE * budget else 1.0):
+        if not low < price < high:
+            price = float(math.floor((low + high) / 2)) if high - low > 1 else (low + high) / 2
+        spare = 3 - lavish - thrifty
+        total = look_up(table, price, cells, room[spare])
+        if total > budget:
+            low, most, price, lavish = price, total, price + step, spare
         else:
-            high, price = price, price - step
+            high, least, price, thrifty = price, total, price - step, spare
         step *= 2
-    return high
-
-
-@borrowing
-def _between(low: float, high: float, wanted: float) -> float:
-    """The wanted price if it lies between, else the middle: on the ladder, while a rung is left."""
-    if low < wanted < high:
-        return wanted
-    return float(math.floor((low + high) / 2)) if high - low > 1 else (low + high) / 2
+    return high, lavish, thrifty
 
 
 @borrowing

@@ -161,7 +161,7 @@ def foreseen_loss(
     first, count = (spent[0], log_odds[0], mean[0], units[0]), 0
     for k in range(units.size):  # Without a branch, which would often be mispredicted.
         tests[np.uint64(count)] = k
-        count += int(units[k] != 0)
+        count += units[k] != 0
     for place in range(count):
         i = tests[place]
         if i > 0 and prior.shape[1] == 1 and (spent[i], log_odds[i], mean[i], units[i]) == first:

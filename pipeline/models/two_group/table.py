@@ -142,7 +142,7 @@ def shortlist(table: Layers, price: float, cells: Cells, tests: Cells, theirs: C
     for i in range(cells.size if address else 0):  # A branch would often be mispredicted.
         cell = cells[i]
         tests[np.uint64(count)], theirs[np.uint64(count)] = i, cell
-        count += int(layer[cell] >= 0)
+        count += layer[cell] >= 0
     return count
 
 

@@ -36,8 +36,9 @@ class Tracked:
         """See `Solver.fund`. It is None where the table gives way."""
         return self._solver.fund(self._cells, budget, share) if self._in_table else None
 
-    def measure(self, units: Floats, tests: Cells) -> None:
-        self._in_table = _measure(*self._given, self._draw.noise(self._rounds), units, tests)
+    def measure(self, units: Floats, tests: Cells, is_last: bool = False) -> None:
+        noise = self._draw.noise(self._rounds)
+        self._in_table = _measure(*self._given, noise, units, tests, is_last)
         self._rounds += 1
 
 
@@ -75,6 +76,7 @@ def _measure(
     noise: Floats,
     units: Floats,
     tests: Cells,
+    is_last: bool,
 ) -> bool:
     """Returns the same as `_open`. In three short passes, the processor overlaps more tests."""
     start, mu0, mu1, var0, var1 = prior[0, 0], prior[1, 0], prior[2, 0], prior[3, 0], prior[4, 0]
@@ -88,6 +90,8 @@ def _measure(
         i = tests[j]
         precision = spent[i] / noise_var
         log_odds[i] = start + log_likelihood_ratio(precision, mean[i], mu0, mu1, var0, var1)
+    if is_last:  # No plan follows, so the cells are left as they were.
+        return False
     for j in range(tests.size):
         i = tests[j]
         row = row_after(facts, spent[i])

@@ -15,7 +15,7 @@ from pipeline.models.two_group.risk import foreseen_loss, risks_after
 
 def warm_up(table: bool, solver: bool, program: bool) -> None:
     if table:
-        Solver((0.0, 1.0, 0.0, 1.0, 0.0, math.inf), False).fund(np.zeros(1, np.uint32), 1.0)
+        Solver((0.0, 1.0, 0.0, 1.0, 0.0, math.inf), False).fund(np.zeros(1000, np.uint32), 1.0)
     if solver:
         tests, one, frozen = np.ones((1, 5)), np.ones(1), np.ones(1)
         frozen.flags.writeable = False  # As a state's arrays are.
