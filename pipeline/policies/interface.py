@@ -18,7 +18,8 @@ from pipeline.tasks import Task
 
 # From a draw to an outcome for each of several policies. A policy offers one through a static
 # `shortcut(members, problem, budget)`, which gets the (policy, stages) of all that share it.
-# It may give None, and leave that draw to the policies themselves.
+# It may give None, and leave that draw to the policies themselves. One that `has_same_bits` as
+# they do is not taken where they must play anyway, for a metric.
 Shortcut = Callable[[Draw], Floats | None]
 
 

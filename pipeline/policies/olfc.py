@@ -13,7 +13,7 @@ from pipeline.models.state import State
 from pipeline.models.two_group.single_stage import groups_of, single_stage_plan
 from pipeline.policies.aiming import aimed
 from pipeline.policies.interface import BuiltInSite, Shortcut
-from pipeline.policies.olfc_shortcut import Course, course_of, together
+from pipeline.policies.olfc_shortcut import Course, Courses, course_of
 from pipeline.policies.uniform import equal_shares
 from pipeline.tasks import Task, as_task
 
@@ -48,11 +48,10 @@ class OpenLoopFeedback:
     def shortcut(
         members: Sequence[tuple["OpenLoopFeedback", int]], problem: Model, budget: float
     ) -> Shortcut | None:
-        courses = [
-            c for policy, stages in members if (c := policy._course(problem, budget, stages))
-        ]
-        # A list is not made one test at a time.
-        return together(courses) if len(courses) == len(members) and problem.fdr is None else None
+        if problem.fdr is not None:  # The shortcut decides one test at a time.
+            return None
+        offers = [policy._course(problem, budget, stages) for policy, stages in members]
+        return None if None in offers else Courses([course for course in offers if course])
 
     def foresight(self, problem: Model, draw: Draw, budget: float, stages: int) -> float | None:
         course = self._course(problem, budget, stages)

@@ -4,6 +4,7 @@ Each gives None where the table gives way, and the policy itself then plays that
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -16,7 +17,6 @@ from pipeline.models.two_group.draws import GaussianDraw
 from pipeline.models.two_group.lookup import solver_of
 from pipeline.models.two_group.model import TwoGroups
 from pipeline.models.two_group.tracking import Tracked
-from pipeline.policies.interface import Shortcut
 
 _MARGIN = 1e-6  # A share nearer to 0 or 1 may come to that by rounding.
 
@@ -76,9 +76,13 @@ def course_of(betas: tuple[float, ...], problem: Model, budget: float) -> Course
     return Course((*early, 1.0), problem, budget) if solver_of(problem) else None
 
 
-def together(courses: Sequence[Course]) -> Shortcut:
-    def outcomes(draw: Draw) -> Floats | None:
-        rows = [course.outcome(draw) for course in courses]
-        return None if None in rows else np.array(rows, np.float64)
+@dataclass(frozen=True)
+class Courses:
+    """A `Shortcut`."""
 
-    return outcomes
+    members: Sequence[Course]
+    has_same_bits = True
+
+    def __call__(self, draw: Draw) -> Floats | None:
+        rows = [course.outcome(draw) for course in self.members]
+        return None if None in rows else np.array(rows, np.float64)

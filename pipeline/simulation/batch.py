@@ -62,7 +62,7 @@ def run_batch(
         world = fold.scored
         budget = world.problem.budget_for(batch.per_test)
         arms = list(zip(policies[number :: len(folds)], batch.stages, strict=True))
-        shortcuts, others = _shortcuts(arms, world, budget)
+        shortcuts, others = _shortcuts(arms, world, budget, bool(batch.metrics))
         keys = [(batch.root_seed, SCORING, seed, number) for seed in batch.seeds]
         for column, draw in enumerate(_draws(world, keys)):
             unscored = others
@@ -96,7 +96,7 @@ def _draws(world: World, keys: Sequence[Key]) -> Iterator[Draw]:
 
 
 def _shortcuts(
-    arms: Sequence[tuple[Policy, int]], world: World, budget: float
+    arms: Sequence[tuple[Policy, int]], world: World, budget: float, all_play: bool
 ) -> tuple[list[tuple[list[int], Shortcut]], list[int]]:
     """The rows that have a faster way to run, with that way, and the other rows."""
     offers: dict[Any, list[int]] = defaultdict(list)
@@ -104,7 +104,8 @@ def _shortcuts(
         offers[getattr(policy, "shortcut", None) if world.follows_model else None].append(row)
     shortcuts, others = [], []
     for offer, rows in offers.items():
-        if shortcut := offer and offer([arms[row] for row in rows], world.problem, budget):
+        shortcut = offer and offer([arms[row] for row in rows], world.problem, budget)
+        if shortcut and not (all_play and getattr(shortcut, "has_same_bits", False)):
             shortcuts.append((rows, shortcut))
         else:
             others += rows

@@ -114,14 +114,15 @@ def foreseen_risk(
 ) -> float | None:
     """The same mean as a trial's `risk`, with less variance, or None if there is no such formula.
 
-    The last stage's readings are averaged over instead of being drawn.
+    The last stage's readings are averaged over instead of being drawn. A built-in policy may have
+    a faster way to the same number, `foresight`, which gives None where it does not apply.
     """
     if type(problem).foreseen_loss is Model.foreseen_loss:
         return None
     with isolated(policy, draw.key) as player:
         if hasattr(player, "decide") or seen_by(player, problem) is not problem:
             return None
-        foresight = getattr(player, "foresight", None)
+        foresight = getattr(policy, "foresight", None)  # A user's own is out of reach.
         if foresight and (risk := foresight(problem, draw, budget, stages)) is not None:
             return float(risk)
         state = State.start(problem, budget, stages, draw.key)

@@ -7,10 +7,11 @@ from pipeline import Belief
 from pipeline.inference.streams import SCORING
 from pipeline.models.two_group.model import TwoGroups
 from pipeline.policies.olfc import OpenLoopFeedback
+from pipeline.policies.olfc_shortcut import Course
 from pipeline.simulation.batch import Batch, run_batch
 from pipeline.simulation.trial import foreseen_risk, run_trial
 from pipeline.simulation.worlds import Fold, Simulated
-from tests.support import paper_problem
+from tests.support import paper_problem, run_here
 
 
 class WithoutShortcuts:
@@ -87,3 +88,29 @@ def test_the_policy_itself_plays_where_the_shortcut_gives_way(problem, per_test)
 def test_a_policy_that_plans_for_another_cost_keeps_to_it():
     policy = replace(OpenLoopFeedback((0.5, 1.0)), miss_cost=5.0)
     assert_same_as_stage_by_stage(policy, paper_problem(n=1000), 5.0)
+
+
+def test_a_study_takes_the_shortcut_unless_a_metric_needs_the_states(monkeypatch):
+    study = "policies=olfc", "model.n=1000", "B=5", "T=2", "seeds=3"
+    taken, outcome = [], Course.outcome
+    monkeypatch.setattr(Course, "outcome", lambda *given: taken.append(1) or outcome(*given))
+    (plain,) = run_here(*study).values()
+    assert len(taken) == 3
+    (measured,) = run_here(*study, metrics={"calls": lambda _, calls, __: calls.sum()}).values()
+    assert len(taken) == 3
+    assert measured.pop("calls").tolist() == plain["discoveries"].tolist()
+    np.testing.assert_equal(measured, plain)
+
+
+def test_a_users_policy_may_have_any_attribute():
+    class Own:
+        foresight = shortcut = "mine"
+
+        def prepare(self, site):
+            return site.loss(self, 2).then(lambda loss: Own())
+
+        def allocate(self, state):
+            return np.full(state.n, state.budget_left / state.n)
+
+    found = run_here("policies=na", "model.n=50", "B=2", "T=1", "seeds=2", policies={"own": Own()})
+    np.testing.assert_equal(found["own", 1], found["na", 1])

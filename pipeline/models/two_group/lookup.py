@@ -82,7 +82,7 @@ class Solver:
         # The cheaper the price, the more the one split test weighs, unless tests are many.
         cheapest = table.cheapest + (_SPLIT_MARGIN if n < 4 * _FEWEST_TESTS else 0)
         prices = float(cheapest), float(table.dearest), self._hints.get(name, math.nan)
-        units, lists, room = np.zeros(n), np.empty((3, n), np.uint32), np.empty((4, n))
+        units, lists, room = np.zeros(n), np.empty((2, n), np.uint32), np.empty((4, n))
         given = cells, float(budget), float(share), *prices
         count, price = table.consult(_fund, *given, units, lists, room)
         if len(self._hints) > _MOST_HINTS:
@@ -110,7 +110,10 @@ def _fund(
     lists: Cells,
     room: Floats,
 ) -> tuple[int, float]:
-    """How many tests it has listed, which is 0 if it gives way, and the next search's hint."""
+    """Fill in `units`, and list the tests that get any in `lists[0]`.
+
+    Returns their count, which is 0 if the table gives way, and the next search's hint.
+    """
     table, tests, stride = (facts, reaches, addresses, lacking), lists[0], cells.size // _SAMPLE
     sample = lists[1][: (cells.size - 1) // stride + 1]
     for i in range(sample.size):
@@ -134,7 +137,8 @@ def _fund(
     if lacking[0] >= 0 or not cheapest <= _passing(estimate, crossing) <= dearest:
         return 0, crossing - 1
 
-    amounts, nothing, largest, funded = room[3 - lavish - thrifty][:count], room[3], 0.0, 0
+    spare = 3 - lavish - thrifty
+    amounts, nothing, largest, funded = room[spare][:count], room[3], 0.0, 0
     for j in range(count):
         nothing[j] = 0.0
     blend_into(room[thrifty], room[lavish], nothing, budget, facts[WHOLE] > 0, amounts)
@@ -168,7 +172,7 @@ def _search(
     while high - low > (FINEST_STEP if may_part and most - least > _TIED_SHARE * budget else 1.0):
         if not low < price < high:
             price = float(math.floor((low + high) / 2)) if high - low > 1 else (low + high) / 2
-        spare = 3 - lavish - thrifty
+        spare = 3 - lavish - thrifty  # The third of the rows 0 to 2.
         total = look_up(table, price, cells, room[spare])
         if total > budget:
             low, most, price, lavish = price, total, price + step, spare
