@@ -44,7 +44,7 @@ for size in (15, 16, 1001):
             assert np.array_equal(packed[:count], source[flags == wanted])
 print(posterior_loss(rng.uniform(-9, 9, size), flags, 2.0).hex())
 
-# Every loop that is given the widest vectors.
+# These trials run loops that are given the widest vectors.
 study = run_here("policies=[na,olfc,dsb]", "model.n=1003", "B=5", "T=3", "seeds=2")
 print([fields["risk"].tobytes().hex() for fields in study.values()])
 """

@@ -47,7 +47,7 @@ def test_the_fused_pass_equals_the_policies_themselves(problem):
 
 
 def test_the_noise_is_numpys_stream():
-    key, n = (0, SCORING, 7, 0), 5000
+    key, n = (0, SCORING, 7, 0), 200_000  # Enough to reach the sampler's tail branch.
     draw, numpys = Simulated(paper_problem(0, n)).draw(key), generator(key)
     numpys.random(n)  # The truths come first.
     for round_ in range(2):

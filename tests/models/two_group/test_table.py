@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pipeline.models.two_group import table
-from pipeline.models.two_group.lookup import _passing
+from pipeline.models.two_group.lookup import _passing, _search
 
 SETTINGS = [
     ((-2.2, 1.0, 0.0, 0.0625, 0.0, math.inf), False),
@@ -42,6 +42,24 @@ def test_layers_are_let_go_when_they_are_too_many(monkeypatch):
     assert np.count_nonzero(first) > 100
 
 
+def test_the_search_finds_the_crossing_from_any_start():
+    tabulated, low, high = table.Table(*SETTINGS[0]), -75, -50
+    cells, room = tabulated.cells(np.ones(50), np.linspace(-5, 5, 50)), np.empty((3, 50))
+
+    def found(budget, start):
+        given = cells, budget, float(low), float(high), float(start), math.nan, room
+        return tabulated.consult(lambda *layers: _search(layers, *given))[0]
+
+    for crossing in range(low + 1, high + 2):
+        dearer, cheaper = (units_at(tabulated, cells, crossing - k).sum() for k in (0, 1))
+        assert dearer < cheaper
+        for start in (math.nan, *range(low - 3, high + 8)):
+            assert found((dearer + cheaper) / 2, start) == min(crossing, high)
+
+
 def test_passing_is_where_doubling_steps_would_first_get_past():
     found = [_passing(float(start), 0.0) for start in (-8, -7, -2, -1, 0, 1, 2, 3, 7)]
     assert found == [7, 0, 1, 0, -1, -2, -1, -4, -8]
+    for start in range(-40, 40):  # The first k steps add up to 2**k - 1.
+        steps = (-start if start < 0 else start + 1).bit_length()
+        assert _passing(float(start), 0.0) == start + (2**steps - 1) * (1 if start < 0 else -1)
