@@ -1,4 +1,4 @@
-"""NumPy's standard normals, bit for bit, in a third of its time.
+"""NumPy's standard normals, bit for bit, in under half its time.
 
 It is the ziggurat of Marsaglia and Tsang on an SFC64 stream, with both in one compiled loop.
 """

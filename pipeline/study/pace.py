@@ -1,5 +1,6 @@
 """How many trials go in a task: enough to spare the driver, and few enough to lose to a kill."""
 
+from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from pipeline.simulation.batch import Batch, Results, run_batch
 _SECONDS_A_THREAD = 0.02
 _SHORTEST, _LONGEST = 0.5, 12.0
 _OVERRUN = 1.25  # A task hands back what it has after this multiple of its intended length.
-_LEAST_SHARE = 0.75  # Of that length, to which tasks shrink so that all threads end together.
+_LEAST_SHARE = 0.25  # Of that length, to which the last tasks shrink.
 _GROWTH = 16
 
 
@@ -51,6 +52,8 @@ class Pace:
 
     threads: int = 1
     undone: float = float("inf")  # Trials.
+    #: Those of them in tasks of a measured size, by site. A guessed task may hand most back.
+    under_way: Counter[Hashable] = field(default_factory=Counter)
     _costs: dict[Hashable, float] = field(default_factory=dict)  # Seconds a trial, by arm.
     _tried: set[Hashable] = field(default_factory=set)
 
@@ -74,9 +77,14 @@ class Pace:
         for arm in arms:  # A geometric mean forgets within a few tasks even a wild measurement.
             self._costs[arm] = (cost * self._costs.get(arm, cost)) ** 0.5
 
+    def has_measured(self, arms: Sequence[Hashable]) -> bool:
+        return all(arm in self._costs for arm in arms)
+
     def seeds_a_task(self, arms: Sequence[Hashable], guess: float) -> int:
         """`guess` is a trial's seconds until they are measured. If it is low, `limit` steps in."""
-        trials = self.seconds * len(arms) / sum(self._costs.get(arm, guess) for arm in arms)
-        least = _LEAST_SHARE * trials if all(arm in self._costs for arm in arms) else 1
-        fair = self.undone / max(self.threads, 1)
-        return max(int(min(trials, max(fair, least)) / len(arms)), 1)
+        full = self.seconds * len(arms) / sum(self._costs.get(arm, guess) for arm in arms)
+        trials = max(self.undone - self.under_way.total(), 0) / max(self.threads, 1)
+        if self.has_measured(arms):
+            # Threads come free one by one. These sizes fall in step, so that they end together.
+            trials = max((2 * full * trials) ** 0.5, _LEAST_SHARE * full)
+        return max(int(min(trials, full) / len(arms)), 1)

@@ -107,6 +107,7 @@ class Rounds:
 
     def next_round(self) -> Iterator[Task] | None:
         """The coming round's tasks, or None if the site is complete."""
+        del self.tally.pace.under_way[self.place]  # Tasks that were taken back never reported.
         missing = self._missing(self.study.precision)
         preparation, policies = self.setup.prepared(self.place, self._stored)
         lacking = {
@@ -169,18 +170,21 @@ class Rounds:
 
     def _trials(self, arms: list[Arm], seeds: Seeds, inputs: tuple[Any, ...]) -> Iterator[Task]:
         """Each task is sized as it is asked for, by what has been measured until then."""
+        pace = self.tally.pace
         while len(seeds):
             size = math.ceil(len(seeds) / math.ceil(len(seeds) / self._seeds_a_task(arms)))
             piece, seeds = seeds[:size].tolist(), seeds[size:]
             batch = self.setup.batch(self.place, arms, piece)
+            booked = len(arms) * len(piece) if pace.has_measured(arms) else 0
+            pace.under_way[self.place] += booked
             yield Task(
                 run_within,
-                (None if self.study.batch else self.tally.pace.limit, batch, *inputs),
+                (None if self.study.batch else pace.limit, batch, *inputs),
                 ("trials", *self.place, arms[0].stages, arms[0].label, piece[0]),
-                on_result=partial(self._receive, arms),
-                on_error=partial(self._fail, arms, piece),
+                on_result=partial(self._receive, arms, booked),
+                on_error=partial(self._fail, arms, booked, piece),
                 sequel=partial(self._left_over, arms, piece, inputs),
-                urgent=self.tally.pace.first_try(arms[0]),
+                urgent=pace.first_try(arms[0]),
             )
 
     def _seeds_a_task(self, arms: Sequence[Arm]) -> int:
@@ -195,7 +199,8 @@ class Rounds:
     ) -> Iterator[Task]:
         return self._trials(arms, np.array(seeds[len(part.seeds) :]), inputs)
 
-    def _receive(self, arms: Sequence[Arm], part: Part) -> None:
+    def _receive(self, arms: Sequence[Arm], booked: int, part: Part) -> None:
+        self.tally.pace.under_way[self.place] -= booked
         self.tally.pace.learn(arms, part)
         self._record(arms, part.seeds, part.results)
 
@@ -211,8 +216,11 @@ class Rounds:
             self._failed[arm].add(seeds[column])
             tally.failed_trials += 1
 
-    def _fail(self, arms: Sequence[Arm], seeds: Sequence[int], error: BaseException) -> None:
+    def _fail(
+        self, arms: Sequence[Arm], booked: int, seeds: Sequence[int], error: BaseException
+    ) -> None:
         """A policy that raises or keeps killing workers has failed. All else is tried again."""
+        self.tally.pace.under_way[self.place] -= booked
         message = describe(error)
         if isinstance(error, WorkerKilledError):
             message = "its batch killed every worker that ran it, by a crash or for want of memory"

@@ -1,3 +1,4 @@
+import heapq
 import threading
 import time
 
@@ -36,8 +37,25 @@ def test_size_follows_measured_cost_and_width():
         return measured.seeds_a_task(["arm"], guess=1e-6)
 
     assert [size(threads, 1e9) for threads in (2, 400, 1000, 10_000)] == [50, 800, 1200, 1200]
-    assert [size(1000, undone) for undone in (1e6, 1000)] == [1000, 900]
+    assert [size(1000, undone) for undone in (1e6, 150_000, 1000)] == [1200, 600, 300]
     assert Pace(1000, 20_000).seeds_a_task(["arm"], guess=1e-6) == 20
+
+
+@pytest.mark.parametrize("trials", [90_000, 133_000, 200_000, 215_000])
+def test_a_wide_cluster_ends_within_a_third_of_a_task_of_the_ideal(trials):
+    threads, cost = 1000, 0.3
+    measured = Pace(threads, trials)
+    measured.learn(["arm"], Part([0], None, cost))
+    free = sorted(np.random.default_rng(0).uniform(0, measured.seconds, threads))
+    ideal = (sum(free) + trials * cost) / threads
+    tasks = 0
+    while uncut := trials - measured.under_way["site"]:
+        size = min(measured.seeds_a_task(["arm"], guess=1), uncut)
+        measured.under_way["site"] += size
+        heapq.heapreplace(free, free[0] + size * cost)
+        tasks += 1
+    assert max(free) - ideal < measured.seconds / 3
+    assert tasks < trials * cost / measured.seconds + 0.6 * threads
 
 
 class Slow:
@@ -47,16 +65,18 @@ class Slow:
 
 
 def test_a_slow_policy_returns_trials_from_the_first_second(sweep, monkeypatch, tmp_path):
-    arrivals, receive = [], rounds.Rounds._receive
+    arrivals, under_way, receive = [], [], rounds.Rounds._receive
 
-    def noted(self, arms, part):
+    def noted(self, arms, booked, part):
         arrivals.append(part.seeds)
-        receive(self, arms, part)
+        receive(self, arms, booked, part)
+        under_way.append(self.tally.pace.under_way.total())
 
     monkeypatch.setattr(rounds.Rounds, "_receive", noted)
     study = "policies=[]", "model.n=4", "B=1", "T=1", "seeds=24"
     ds = sweep(*study, policies={"slow": Slow()})
     assert max(map(len, arrivals)) <= 3
+    assert max(under_way) > min(under_way) == under_way[-1] == 0
     assert sorted(seed for seeds in arrivals for seed in seeds) == list(range(24))
     whole = *study, "batch=12", f"store='{tmp_path}/whole.zarr'"
     assert_same_bits(ds, sweep(*whole, policies={"slow": Slow()}))
