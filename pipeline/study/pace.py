@@ -80,11 +80,17 @@ class Pace:
     def has_measured(self, arms: Sequence[Hashable]) -> bool:
         return all(arm in self._costs for arm in arms)
 
-    def seeds_a_task(self, arms: Sequence[Hashable], guess: float) -> int:
-        """`guess` is a trial's seconds until they are measured. If it is low, `limit` steps in."""
-        full = self.seconds * len(arms) / sum(self._costs.get(arm, guess) for arm in arms)
-        trials = max(self.undone - self.under_way.total(), 0) / max(self.threads, 1)
-        if self.has_measured(arms):
-            # Threads come free one by one. These sizes fall in step, so that they end together.
-            trials = max((2 * full * trials) ** 0.5, _LEAST_SHARE * full)
-        return max(int(min(trials, full) / len(arms)), 1)
+    def seeds_a_task(self, arms: Sequence[Hashable], guess: float, among: int) -> int:
+        """The size of the next task that is cut from `among` seeds.
+
+        `guess` is a trial's seconds until they are measured. If it is low, `limit` steps in.
+        """
+        full = self.seconds / sum(self._costs.get(arm, guess) for arm in arms)
+        fair = max(self.undone - self.under_way.total(), 0) / max(self.threads, 1) / len(arms)
+        if not self.has_measured(arms):
+            size = fair
+        elif among <= full:  # Its pieces would only queue behind others that went whole.
+            size = among
+        else:  # Threads come free one by one. These sizes fall in step, so that they end together.
+            size = max((2 * full * fair) ** 0.5, _LEAST_SHARE * full)
+        return max(int(min(size, full)), 1)

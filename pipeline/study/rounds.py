@@ -170,9 +170,9 @@ class Rounds:
 
     def _trials(self, arms: list[Arm], seeds: Seeds, inputs: tuple[Any, ...]) -> Iterator[Task]:
         """Each task is sized as it is asked for, by what has been measured until then."""
-        pace = self.tally.pace
+        pace, among = self.tally.pace, len(seeds)
         while len(seeds):
-            size = math.ceil(len(seeds) / math.ceil(len(seeds) / self._seeds_a_task(arms)))
+            size = math.ceil(len(seeds) / math.ceil(len(seeds) / self._seeds_a_task(arms, among)))
             piece, seeds = seeds[:size].tolist(), seeds[size:]
             batch = self.setup.batch(self.place, arms, piece)
             booked = len(arms) * len(piece) if pace.has_measured(arms) else 0
@@ -187,12 +187,13 @@ class Rounds:
                 urgent=pace.first_try(arms[0]),
             )
 
-    def _seeds_a_task(self, arms: Sequence[Arm]) -> int:
+    def _seeds_a_task(self, arms: Sequence[Arm], among: int) -> int:
         if self.study.batch:
             return self.study.batch // len(arms)
         quick = len(arms) > 1 and self.folds[0].scored.follows_model
         tests = sum(fold.scored.problem.n + 500 for fold in self.folds)  # 500 for the overhead.
-        return self.tally.pace.seeds_a_task(arms, _SECONDS_A_TEST * tests / (20 if quick else 1))
+        guess = _SECONDS_A_TEST * tests / (20 if quick else 1)
+        return self.tally.pace.seeds_a_task(arms, guess, among)
 
     def _left_over(
         self, arms: list[Arm], seeds: list[int], inputs: tuple[Any, ...], part: Part

@@ -31,14 +31,15 @@ def test_a_task_stops_at_its_limit_whatever_a_trial_costs(monkeypatch, cost):
 
 
 def test_size_follows_measured_cost_and_width():
-    def size(threads, undone):
+    def size(threads, undone, among=10_000):
         measured = Pace(threads, undone)
         measured.learn(["arm"], Part([0, 1, 2], None, 0.01))
-        return measured.seeds_a_task(["arm"], guess=1e-6)
+        return measured.seeds_a_task(["arm"], 1e-6, among)
 
     assert [size(threads, 1e9) for threads in (2, 400, 1000, 10_000)] == [50, 800, 1200, 1200]
     assert [size(1000, undone) for undone in (1e6, 150_000, 1000)] == [1200, 600, 300]
-    assert Pace(1000, 20_000).seeds_a_task(["arm"], guess=1e-6) == 20
+    assert size(1000, 1000, among=1000) == 1000
+    assert Pace(1000, 20_000).seeds_a_task(["arm"], 1e-6, among=20_000) == 20
 
 
 @pytest.mark.parametrize("trials", [90_000, 133_000, 200_000, 215_000])
@@ -50,7 +51,7 @@ def test_a_wide_cluster_ends_within_a_third_of_a_task_of_the_ideal(trials):
     ideal = (sum(free) + trials * cost) / threads
     tasks = 0
     while uncut := trials - measured.under_way["site"]:
-        size = min(measured.seeds_a_task(["arm"], guess=1), uncut)
+        size = min(measured.seeds_a_task(["arm"], 1, trials), uncut)
         measured.under_way["site"] += size
         heapq.heapreplace(free, free[0] + size * cost)
         tasks += 1
