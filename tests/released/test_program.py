@@ -28,8 +28,15 @@ def assert_holds(now, then, place):
         assert now == pytest.approx(then, rel=1e-6, abs=1e-9, nan_ok=True), place
 
 
+def values_in(text):
+    """`fit` prints ten digits, and the first release's own last ones vary with the processor."""
+    values = json.loads(text)
+    heading, *numbers = values["plan fit"]
+    return values | {"plan fit": [heading, *map(float, numbers)]}
+
+
 def test_a_program_for_the_first_release_gets_the_same_values(tmp_path):
     words, env = [sys.executable, HERE / "program.py"], os.environ | {"PYTHONFAULTHANDLER": "1"}
     done = subprocess.run(words, cwd=tmp_path, env=env, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert_holds(json.loads(done.stdout), json.loads((HERE / "values.json").read_text()), "")
+    assert_holds(values_in(done.stdout), values_in((HERE / "values.json").read_text()), "")

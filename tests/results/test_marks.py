@@ -43,7 +43,7 @@ def test_summaries_and_comparisons_carry_the_marks(troubled):
             compare(contenders(ds), "na", f"{label}-2"),
         ):
             assert [found[name].sel(B=5).item() for name in names] == marks
-    assert not summarize(ds).sel(policy="na")[names].to_array().any()
+    assert not summarize(ds).sel(policy="na")[names].to_dataarray().any()
     assert not summarize(ds.isel(seed=slice(3))).unfinished.any()
 
 
