@@ -6,7 +6,7 @@ import tempfile
 from contextlib import redirect_stderr
 from pathlib import Path
 
-from benchmarks import campaigns, conduct, kernels, peers, rivals, studies, tables, threshold
+from benchmarks import conduct, experiments, kernels, peers, rivals, studies, tables, threshold
 
 PARTS = {
     "trials": kernels.trials,
@@ -16,7 +16,7 @@ PARTS = {
     "start-up": studies.start_up,
     "driver": studies.driver,
     "peers": peers.peers,
-    "campaigns": campaigns.campaigns,
+    "experiments": experiments.experiments,
     "tables": tables.tables,
     "threshold": threshold.threshold,
     "slots": studies.slots,

@@ -8,10 +8,10 @@ import numpy as np
 from benchmarks import plain
 from benchmarks.timing import Measure, against_floor, seconds
 from pipeline import Belief, allocate
-from pipeline.inference.streams import SCORING
 from pipeline.models.interface import Draw
 from pipeline.models.two_group.bound import solve_program
 from pipeline.models.two_group.model import TwoGroups
+from pipeline.numerics.streams import SCORING
 from pipeline.policies.olfc import OpenLoopFeedback
 from pipeline.policies.olfc_shortcut import course_of
 from pipeline.simulation.trial import run_trial

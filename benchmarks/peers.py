@@ -15,7 +15,7 @@ from benchmarks import kernels
 from benchmarks.studies import OLFC_3
 from benchmarks.timing import Measure, seconds, two_workers
 from pipeline import load, run
-from pipeline.inference.streams import SCORING
+from pipeline.numerics.streams import SCORING
 from pipeline.simulation.trial import Outcome
 from pipeline.simulation.worlds import Simulated
 

@@ -7,12 +7,12 @@ from pathlib import Path
 
 from benchmarks.timing import Measure
 from pipeline import IndexRule
+from pipeline.common.tasks import evaluate
 from pipeline.config.compose import compose_config
 from pipeline.config.validate import study_of
-from pipeline.inference.streams import SCORING
+from pipeline.numerics.streams import SCORING
 from pipeline.simulation.trial import decided, scored
 from pipeline.study.setup import set_up
-from pipeline.tasks import evaluate
 
 N, B, TRIALS = 10_000, 30, 5
 MODELS = {

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from benchmarks.campaigns import PRIOR
+from benchmarks.experiments import PRIOR
 from benchmarks.timing import Measure, command
 from pipeline.tables.decoding import MAX_ROWS
 

@@ -19,10 +19,10 @@ from scipy.special import expit
 
 from benchmarks.timing import Measure, command, seconds
 from pipeline.models.catalogue import Limits
+from pipeline.models.grid.diagnosis import diagnose
+from pipeline.models.grid.spec import ThresholdSpec
 from pipeline.models.interface import Model
 from pipeline.models.state import State
-from pipeline.models.threshold.diagnosis import diagnose
-from pipeline.models.threshold.spec import ThresholdSpec
 from pipeline.policies.interface import Policy
 from pipeline.policies.learnt import Learnt
 from pipeline.policies.optimal import following

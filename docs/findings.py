@@ -11,7 +11,7 @@ import xarray as xr
 from scipy import stats
 
 from pipeline import compare, contenders, load, summarize
-from pipeline.results.comparison import holm
+from pipeline.reporting.comparison import holm
 
 MARGIN = 0.005
 

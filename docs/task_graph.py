@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 
 from pipeline.config.compose import compose_config
 from pipeline.config.validate import study_of
-from pipeline.results.location import Location
-from pipeline.results.writer import open_writer
 from pipeline.runtime.dispatch import Dispatcher
+from pipeline.store.location import Location
+from pipeline.store.writer import open_writer
 from pipeline.study import compatibility
 from pipeline.study.rounds import Rounds, Tally
 from pipeline.study.setup import set_up

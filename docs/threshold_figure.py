@@ -10,7 +10,7 @@ from matplotlib.ticker import NullFormatter, ScalarFormatter
 from benchmarks.threshold import recorded, trials
 from pipeline.policies.learnt import Learnt
 from pipeline.policies.uniform import Uniform
-from pipeline.results.figures.style import STYLE
+from pipeline.reporting.figures.style import STYLE
 
 # The title, the budgets, the trials at each, and the ticks for errors.
 PANELS = {

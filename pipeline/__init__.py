@@ -7,12 +7,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from pipeline.campaign.conducting.conductor import conduct as conduct
-    from pipeline.campaign.pilot import fit as fit
-    from pipeline.campaign.plans import Plan as Plan
-    from pipeline.campaign.steps import decide as decide
-    from pipeline.campaign.steps import next_stage as next_stage
-    from pipeline.campaign.steps import size as size
+    from pipeline.experiment.measuring.conductor import conduct as conduct
+    from pipeline.experiment.pilot import fit as fit
+    from pipeline.experiment.plans import Plan as Plan
+    from pipeline.experiment.steps import decide as decide
+    from pipeline.experiment.steps import next_stage as next_stage
+    from pipeline.experiment.steps import size as size
     from pipeline.models.state import State as State
     from pipeline.models.two_group.allocation import allocate as allocate
     from pipeline.models.two_group.belief import Belief as Belief
@@ -21,11 +21,11 @@ if TYPE_CHECKING:
     from pipeline.policies.index_rule import IndexRule as IndexRule
     from pipeline.policies.interface import Policy as Policy
     from pipeline.policies.interface import Site as Site
-    from pipeline.results.comparison import compare as compare
-    from pipeline.results.figures import plot as plot
-    from pipeline.results.reader import load as load
-    from pipeline.results.summary import contenders as contenders
-    from pipeline.results.summary import summarize as summarize
+    from pipeline.reporting.comparison import compare as compare
+    from pipeline.reporting.figures import plot as plot
+    from pipeline.reporting.summary import contenders as contenders
+    from pipeline.reporting.summary import summarize as summarize
+    from pipeline.store.reader import load as load
     from pipeline.sweep import run as run
 
 _HOMES = {
@@ -38,17 +38,17 @@ _HOMES = {
     "State": "models.state",
     "Site": "policies.interface",
     "run": "sweep",
-    "load": "results.reader",
-    "summarize": "results.summary",
-    "contenders": "results.summary",
-    "compare": "results.comparison",
-    "plot": "results.figures",
-    "Plan": "campaign.plans",
-    "fit": "campaign.pilot",
-    "size": "campaign.steps",
-    "next_stage": "campaign.steps",
-    "decide": "campaign.steps",
-    "conduct": "campaign.conducting.conductor",
+    "load": "store.reader",
+    "summarize": "reporting.summary",
+    "contenders": "reporting.summary",
+    "compare": "reporting.comparison",
+    "plot": "reporting.figures",
+    "Plan": "experiment.plans",
+    "fit": "experiment.pilot",
+    "size": "experiment.steps",
+    "next_stage": "experiment.steps",
+    "decide": "experiment.steps",
+    "conduct": "experiment.measuring.conductor",
 }
 __all__ = list(_HOMES)
 

@@ -11,17 +11,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pipeline
-from pipeline import fields
-from pipeline.campaign.printing import frame_table
-from pipeline.errors import InputError
-from pipeline.inference.aside import stand_by
-from pipeline.terminal import as_process, exit_status, prepare, say
+from pipeline.common import fields
+from pipeline.common.errors import InputError
+from pipeline.common.terminal import as_process, exit_status, prepare, say
+from pipeline.experiment.printing import frame_table
+from pipeline.numerics.aside import stand_by
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-    from pipeline.campaign.experiment import Experiment
+    from pipeline.experiment.experiment import Experiment
     from pipeline.runtime.spec import ClusterSpec
 
 _SINGLE = {"above": "ask which means are above X", "below": "or below X"}
@@ -86,7 +86,7 @@ def _next(arguments: argparse.Namespace) -> None:
 
 
 def _decide(arguments: argparse.Namespace) -> None:
-    from pipeline.campaign.experiment import Experiment
+    from pipeline.experiment.experiment import Experiment
 
     plan = pipeline.Plan.read(arguments.plan)
     fdr = fields.optional(fields.fraction, "fdr", arguments.fdr)
@@ -95,9 +95,9 @@ def _decide(arguments: argparse.Namespace) -> None:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    from pipeline.campaign.conducting.conductor import carry_out
-    from pipeline.campaign.conducting.progress import comparison
-    from pipeline.usercode.loading import find
+    from pipeline.common.usercode.loading import find
+    from pipeline.experiment.measuring.conductor import carry_out
+    from pipeline.experiment.measuring.progress import comparison
 
     plan = pipeline.Plan.read(arguments.plan)
     fdr = fields.optional(fields.fraction, "fdr", arguments.fdr)
@@ -148,7 +148,7 @@ def _conclude(experiment: "Experiment", fdr: float | None, plot: str | None) -> 
         f"alarms: {frame.attrs['false_alarms']:.1f}; expected misses: {frame.attrs['misses']:.1f}"
     )
     if plot:
-        from pipeline.campaign.chart import draw_verdicts
+        from pipeline.experiment.chart import draw_verdicts
 
         _save_figure(plot, lambda axes: draw_verdicts(axes, experiment, frame))
 

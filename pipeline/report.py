@@ -7,9 +7,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from pipeline.errors import InputError
-from pipeline.fields import FIGURES
-from pipeline.terminal import as_process, exit_status, say
+from pipeline.common.errors import InputError
+from pipeline.common.fields import FIGURES
+from pipeline.common.terminal import as_process, exit_status, say
 
 
 def _report(arguments: argparse.Namespace) -> None:
@@ -22,9 +22,9 @@ def _report(arguments: argparse.Namespace) -> None:
         if file not in (None, "-") and _is_zipped_store(Path(file).expanduser()):
             raise InputError(f"{flag} {file} would overwrite a store; name the stores first")
 
-    from pipeline.results import latex, tables
-    from pipeline.results.location import figures_folder
-    from pipeline.results.reader import load, locations
+    from pipeline.reporting import latex, tables
+    from pipeline.store.location import figures_folder
+    from pipeline.store.reader import load, locations
 
     stores = locations(arguments.stores)
     ds = load(map(str, stores))
@@ -43,7 +43,7 @@ def _report(arguments: argparse.Namespace) -> None:
     elif arguments.latex != "-":
         print(tables.readable(ds, metric=arguments.metric))
     if not arguments.no_figures:
-        from pipeline.results.presentation import draw, figures_asked_for
+        from pipeline.reporting.presentation import draw, figures_asked_for
 
         chosen = arguments.metric or arguments.against
         names = arguments.figure or (["errors"] if chosen else figures_asked_for(ds))

@@ -11,15 +11,15 @@ from typing import TYPE_CHECKING, Any
 
 import yaml
 
+from pipeline.common.errors import InputError, StudyError
+from pipeline.common.redaction import redacted
+from pipeline.common.terminal import as_process, exit_status, say
 from pipeline.config.compose import BUILT_IN, compose_config, user_folders
 from pipeline.config.habits import FLAGS
 from pipeline.config.overrides import jobs_of, variations_of
 from pipeline.config.validate import study_of
-from pipeline.errors import InputError, StudyError
-from pipeline.redaction import redacted
 from pipeline.study.head_start import give_head_start, has_own_code, with_forked_workers
 from pipeline.study.spec import Study
-from pipeline.terminal import as_process, exit_status, say
 
 # The numerical stack is imported inside the functions, so that bad input is refused at once.
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ def run(
 
     import xarray as xr
 
-    from pipeline.results.reader import load
+    from pipeline.store.reader import load
     from pipeline.study.runner import raise_failures, rerun_trial
 
     if study.rerun is not None:
@@ -175,7 +175,7 @@ def _run_and_report(studies: Sequence[Study], alone: bool) -> None:
 
 def _presentation() -> ModuleType:
     """It takes a second to import, which is best spent while the workers compile."""
-    return import_module("pipeline.results.presentation")
+    return import_module("pipeline.reporting.presentation")
 
 
 def _key_lines(file: Path, prefix: str = "") -> str:

@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 
 from pipeline import Belief, load
+from pipeline.common.tasks import evaluate
 from pipeline.config.compose import compose_config
 from pipeline.config.validate import study_of
 from pipeline.models.two_group.model import TwoGroups
@@ -18,7 +19,6 @@ from pipeline.simulation.batch import run_batch
 from pipeline.simulation.trial import run_trial
 from pipeline.simulation.worlds import Simulated
 from pipeline.study.setup import set_up
-from pipeline.tasks import evaluate
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"

@@ -5,8 +5,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from pipeline.errors import InputError
-from pipeline.fields import flag, optional, positive, section, text, whole
+from pipeline.common.errors import InputError
+from pipeline.common.fields import flag, optional, positive, section, text, whole
 from pipeline.runtime.spec import ClusterSpec
 
 

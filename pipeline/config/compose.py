@@ -16,12 +16,12 @@ from omegaconf import OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
+from pipeline.common.errors import InputError
+from pipeline.common.fields import unknown
+from pipeline.common.redaction import is_secret, remember, remember_all, scrub
 from pipeline.config.habits import INTERPOLATION
 from pipeline.config.overrides import GROUPS, for_hydra, unmasked
 from pipeline.config.user_files import search_path
-from pipeline.errors import InputError
-from pipeline.fields import unknown
-from pipeline.redaction import is_secret, remember, remember_all, scrub
 
 _PACKAGE = Path(__file__).parents[1]
 # A wheel carries the folder inside the package; a checkout has it at the top.

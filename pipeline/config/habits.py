@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from pipeline.errors import InputError
+from pipeline.common.errors import InputError
 
 _OUTPUT = "a study's only output is its store and figures, which store=PATH places"
 _FOLDER = "name the folder of your own configs with --config-dir DIR"

@@ -6,14 +6,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from pipeline import fields
-from pipeline.errors import InputError
-from pipeline.results.schema import check_name
+from pipeline.common import fields
+from pipeline.common.errors import InputError
+from pipeline.common.usercode.identity import settings_of
+from pipeline.common.usercode.loading import find, importable
+from pipeline.common.usercode.randomness import seeded
+from pipeline.common.usercode.shipping import pack
+from pipeline.store.schema import check_name
 from pipeline.study.spec import MetricSpec
-from pipeline.usercode.identity import settings_of
-from pipeline.usercode.loading import find, importable
-from pipeline.usercode.randomness import seeded
-from pipeline.usercode.shipping import pack
 
 _FORM = "function(truth, decisions, state)"
 

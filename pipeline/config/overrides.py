@@ -15,11 +15,11 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, ValueType
 from hydra.errors import HydraException
 
+from pipeline.common.errors import InputError
+from pipeline.common.fields import flattened
+from pipeline.common.redaction import redacted, remember_all, sealed
 from pipeline.config.habits import check_hydra_key
-from pipeline.errors import InputError
-from pipeline.fields import flattened
 from pipeline.policies.catalogue import POLICIES
-from pipeline.redaction import redacted, remember_all, sealed
 
 GROUPS = ("experiment", "model", "policy", "cluster")
 # The config has no keys under these until the user gives some, so they need no plus sign.

@@ -6,13 +6,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pipeline.errors import InputError, InputWarning
+from pipeline.common.errors import InputError, InputWarning
+from pipeline.common.usercode.identity import settings_of
+from pipeline.common.usercode.loading import importable
+from pipeline.common.usercode.randomness import seeded
+from pipeline.common.usercode.shipping import pack
 from pipeline.policies.index_rule import IndexRule, native_index
 from pipeline.study.spec import PolicySpec
-from pipeline.usercode.identity import settings_of
-from pipeline.usercode.loading import importable
-from pipeline.usercode.randomness import seeded
-from pipeline.usercode.shipping import pack
 
 
 class Built(NamedTuple):

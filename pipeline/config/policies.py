@@ -6,8 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pipeline import fields
-from pipeline.errors import InputError
+from pipeline.common import fields
+from pipeline.common.errors import InputError
 from pipeline.policies.catalogue import POLICIES, family_of
 from pipeline.study.spec import PolicySpec
 

@@ -4,8 +4,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import asdict
 from typing import Any
 
-from pipeline import fields
-from pipeline.errors import InputError
+from pipeline.common import fields
+from pipeline.common.errors import InputError
 from pipeline.models.catalogue import ModelSpec
 from pipeline.study.spec import Truth
 

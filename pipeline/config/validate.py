@@ -7,12 +7,9 @@ from dataclasses import fields as dataclass_fields
 from pathlib import Path
 from typing import Any
 
-from pipeline import fields
-from pipeline.config.cluster import cluster_spec
-from pipeline.config.policies import policy_specs
-from pipeline.config.truth import truth_of
-from pipeline.errors import InputError
-from pipeline.fields import (
+from pipeline.common import fields
+from pipeline.common.errors import InputError
+from pipeline.common.fields import (
     MOST_STORED_TRIALS,
     flag,
     label,
@@ -23,6 +20,9 @@ from pipeline.fields import (
     text,
     whole,
 )
+from pipeline.config.cluster import cluster_spec
+from pipeline.config.policies import policy_specs
+from pipeline.config.truth import truth_of
 from pipeline.models.catalogue import MODELS, ModelSpec
 from pipeline.study.spec import MetricSpec, Replay, Study, Trial, Truth
 from pipeline.tables.keys import TableKeys

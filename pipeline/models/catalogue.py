@@ -4,15 +4,15 @@ from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 
 if TYPE_CHECKING:
-    from pipeline.inference.checks import Flags, Floats
     from pipeline.models.interface import Model
     from pipeline.models.recording import Recording
+    from pipeline.numerics.checks import Flags, Floats
     from pipeline.tables.readings import Readings
 
 # By the config's `model.family`. The first is the default.
 MODELS = {
     "two_group": "pipeline.models.two_group.spec:TwoGroupSpec",
-    "threshold": "pipeline.models.threshold.spec:ThresholdSpec",
+    "threshold": "pipeline.models.grid.spec:ThresholdSpec",
 }
 
 

@@ -7,11 +7,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from pipeline.inference.checks import Flags, Floats
-from pipeline.inference.singles import Singles
-from pipeline.inference.spread import whole_part
-from pipeline.inference.streams import Key
 from pipeline.models.state import Measured, State
+from pipeline.numerics.checks import Flags, Floats
+from pipeline.numerics.singles import Singles
+from pipeline.numerics.spread import whole_part
+from pipeline.numerics.streams import Key
 
 
 class Draw(Protocol):

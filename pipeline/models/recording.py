@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from pipeline.inference.checks import Flags, Floats, Integers
+from pipeline.numerics.checks import Flags, Floats, Integers
 
 if TYPE_CHECKING:
     from pipeline.tables.readings import Readings

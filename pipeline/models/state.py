@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from pipeline.inference.checks import Floats
-from pipeline.inference.compiled import compiled_when_hot
-from pipeline.inference.spread import any_units
+from pipeline.numerics.checks import Floats
+from pipeline.numerics.compiled import compiled_when_hot
+from pipeline.numerics.spread import any_units
 
 if TYPE_CHECKING:
     from pipeline.models.interface import Model

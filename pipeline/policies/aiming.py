@@ -14,9 +14,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from pipeline.inference.checks import Floats
 from pipeline.models.interface import Model, Program
 from pipeline.models.state import State
+from pipeline.numerics.checks import Floats
 
 M = TypeVar("M", bound=Model)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from pipeline import fields
+from pipeline.common import fields
 
 Check = Callable[[str, Any], Any]
 

@@ -14,13 +14,13 @@ import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pipeline.inference.checks import Flags
-from pipeline.inference.tournament import INDEX, Ranking
+from pipeline.common.usercode.digest import Digester
 from pipeline.models.interface import Model
 from pipeline.models.state import State
+from pipeline.numerics.checks import Flags
+from pipeline.numerics.tournament import INDEX, Ranking
 from pipeline.policies.interface import PolicyError, Sequential
 from pipeline.policies.lines import line_of
-from pipeline.usercode.digest import Digester
 
 _compiled: dict[str, Any] = {}  # By digest, since each trial has a fresh copy of a user's class.
 _compiling = threading.Lock()

@@ -8,13 +8,13 @@ from typing import Any, Protocol, runtime_checkable
 
 from numpy.typing import ArrayLike
 
-from pipeline.inference.checks import Flags, Floats
-from pipeline.inference.lists import longest_list
-from pipeline.inference.streams import Key
-from pipeline.inference.tournament import Ranking
+from pipeline.common.tasks import Task
 from pipeline.models.interface import Draw, Model
 from pipeline.models.state import State
-from pipeline.tasks import Task
+from pipeline.numerics.checks import Flags, Floats
+from pipeline.numerics.lists import longest_list
+from pipeline.numerics.streams import Key
+from pipeline.numerics.tournament import Ranking
 
 # From a draw to an outcome for each of several policies. A policy offers one through a static
 # `shortcut(members, problem, budget)`, which gets the (policy, stages) of all that share it.

@@ -6,13 +6,13 @@ from functools import cache
 import numpy as np
 from scipy.special import expit
 
-from pipeline.inference.checks import Floats
-from pipeline.inference.spread import spread, whole_part
+from pipeline.models.grid.ladder import levels_up_to
+from pipeline.models.grid.model import Threshold
+from pipeline.models.grid.pricing import scattered
+from pipeline.models.grid.program import QUICK, Plan, Planner
 from pipeline.models.state import State
-from pipeline.models.threshold.ladder import levels_up_to
-from pipeline.models.threshold.model import Threshold
-from pipeline.models.threshold.pricing import scattered
-from pipeline.models.threshold.program import QUICK, Plan, Planner
+from pipeline.numerics.checks import Floats
+from pipeline.numerics.spread import spread, whole_part
 from pipeline.policies.aiming import best_miss_cost
 
 # The first of T stages gets this power of T as its share. Over bell-shaped, U-shaped and spiky

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.inference.checks import Flags, Floats
 from pipeline.models.interface import Model
 from pipeline.models.two_group.model import TwoGroups
+from pipeline.numerics.checks import Flags, Floats
 
 
 class Line(NamedTuple):
@@ -28,7 +28,7 @@ class Line(NamedTuple):
 def line_of(problem: Model) -> Line:
     if isinstance(problem, TwoGroups):
         return _midway(problem.columns[1], problem.columns[2])._replace(noise_var=problem.noise_var)
-    from pipeline.models.threshold.model import Threshold  # Slow to import.
+    from pipeline.models.grid.model import Threshold  # Slow to import.
 
     assert isinstance(problem, Threshold)
     question, groups = problem.question, problem.distribution

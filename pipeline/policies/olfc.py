@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.inference.checks import Floats
-from pipeline.inference.spread import spread
+from pipeline.common.tasks import Task, as_task
 from pipeline.models.interface import Draw, Model
 from pipeline.models.state import State
 from pipeline.models.two_group.single_stage import groups_of, single_stage_plan
+from pipeline.numerics.checks import Floats
+from pipeline.numerics.spread import spread
 from pipeline.policies.aiming import aimed
 from pipeline.policies.interface import BuiltInSite, Shortcut
 from pipeline.policies.olfc_shortcut import Course, Courses, course_of
 from pipeline.policies.uniform import equal_shares
-from pipeline.tasks import Task, as_task
 
 _COARSE = 11  # 0, 0.1, …, 1. With 0 among them, a further stage never hurts.
 _REFINED = 4

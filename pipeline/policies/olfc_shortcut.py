@@ -9,14 +9,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from pipeline.inference.checks import Floats
-from pipeline.inference.losses import posterior_loss
 from pipeline.models.interface import Draw, Model
 from pipeline.models.state import left_after
 from pipeline.models.two_group.draws import GaussianDraw
 from pipeline.models.two_group.lookup import solver_of
 from pipeline.models.two_group.model import TwoGroups
 from pipeline.models.two_group.tracking import Tracked
+from pipeline.numerics.checks import Floats
+from pipeline.numerics.losses import posterior_loss
 
 _MARGIN = 1e-6  # A share nearer to 0 or 1 may come to that by rounding.
 

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 
-from pipeline.errors import InputError
-from pipeline.inference.checks import Floats
+from pipeline.common.errors import InputError
+from pipeline.common.tasks import Task, same
 from pipeline.models.interface import Model, Program
 from pipeline.models.state import State
+from pipeline.numerics.checks import Floats
 from pipeline.policies.aiming import aimed_program
 from pipeline.policies.interface import BuiltInSite
-from pipeline.tasks import Task, same
 
 
 @dataclass(frozen=True)

@@ -8,15 +8,15 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from pipeline.errors import InputError
-from pipeline.inference.streams import Key
+from pipeline.common.errors import InputError
+from pipeline.common.tasks import Task, same
+from pipeline.common.terminal import prepare as prepare_terminal
+from pipeline.common.usercode.copies import copies_of
+from pipeline.common.usercode.randomness import seeded
+from pipeline.common.usercode.shipping import Parcel, pack
 from pipeline.models.state import State
+from pipeline.numerics.streams import Key
 from pipeline.policies.interface import Policy, PolicyError, Site, describe
-from pipeline.tasks import Task, same
-from pipeline.terminal import prepare as prepare_terminal
-from pipeline.usercode.copies import copies_of
-from pipeline.usercode.randomness import seeded
-from pipeline.usercode.shipping import Parcel, pack
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from pipeline.errors import InputError
-from pipeline.inference.compiled import borrowing
+from pipeline.common.errors import InputError
+from pipeline.numerics.compiled import borrowing
 from pipeline.policies.index_rule import IndexRule, Record
 from pipeline.policies.interface import BuiltInSite
 from pipeline.policies.lines import line_of

@@ -11,14 +11,14 @@ from statistics import NormalDist
 
 import numpy as np
 
-from pipeline.inference.checks import Flags, Floats
-from pipeline.inference.compiled import compiled
-from pipeline.inference.spread import any_units, spread
 from pipeline.models.interface import Model
 from pipeline.models.state import State
 from pipeline.models.two_group.belief import log_likelihood_ratio
 from pipeline.models.two_group.model import TwoGroups
 from pipeline.models.two_group.single_stage import groups_of
+from pipeline.numerics.checks import Flags, Floats
+from pipeline.numerics.compiled import compiled
+from pipeline.numerics.spread import any_units, spread
 from pipeline.policies.interface import Shortcut, bayes_decisions
 from pipeline.policies.screening_kernel import Passes, can_screen, survival_log_odds
 

@@ -10,14 +10,14 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.inference.checks import Flags, Floats
-from pipeline.inference.compiled import borrowing, overlap_passes, unroll_passes
-from pipeline.inference.losses import expected_losses
-from pipeline.inference.parting import pack
 from pipeline.models.interface import Draw
 from pipeline.models.two_group.belief import log_likelihood_ratio
 from pipeline.models.two_group.draws import GaussianDraw
 from pipeline.models.two_group.model import TwoGroups
+from pipeline.numerics.checks import Flags, Floats
+from pipeline.numerics.compiled import borrowing, overlap_passes, unroll_passes
+from pipeline.numerics.losses import expected_losses
+from pipeline.numerics.parting import pack
 
 Tests = NDArray[np.uint32]  # Twice each one's number, plus 1 if it is an alternative.
 Parabola = tuple[float, float, float]

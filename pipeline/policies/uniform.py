@@ -5,10 +5,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from pipeline.inference.checks import Floats
-from pipeline.inference.spread import spread
 from pipeline.models.interface import Model
 from pipeline.models.state import State
+from pipeline.numerics.checks import Floats
+from pipeline.numerics.spread import spread
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from operator import itemgetter
 
-from pipeline.tasks import Task, listed
+from pipeline.common.tasks import Task, listed
 
 _SECONDS = 0.5
 _MOST_STEPS = 16  # Bounds the harm when steps turn out far slower than the last ones.

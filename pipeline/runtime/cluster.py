@@ -15,12 +15,12 @@ import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, Nanny, Security, SpecCluster
 
-from pipeline.errors import InputError, StudyError
+from pipeline.common.errors import InputError, StudyError
+from pipeline.common.terminal import say
 from pipeline.runtime.dashboard import serve_on_demand
 from pipeline.runtime.forking import forking
 from pipeline.runtime.spec import ClusterSpec
 from pipeline.runtime.upkeep import minding_refusals, replacing_workers
-from pipeline.terminal import say
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 20

@@ -16,11 +16,11 @@ from weakref import WeakKeyDictionary
 import dask
 from distributed import Client, Future, KilledWorker
 
-from pipeline.errors import StudyError, WorkerKilledError
+from pipeline.common.errors import StudyError, WorkerKilledError
+from pipeline.common.tasks import Task
 from pipeline.runtime.bundling import Bundler
 from pipeline.runtime.worker import Timed, sealed
 from pipeline.runtime.workforce import Workforce
-from pipeline.tasks import Task
 
 # Tasks in flight, and those of them that wait for no other: a base, and so many for each thread.
 _IN_FLIGHT, _READY = (96, 16), (48, 2)

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from pipeline.errors import StudyError
+from pipeline.common.errors import StudyError
 
 
 @contextmanager

@@ -21,7 +21,7 @@ from warnings import catch_warnings, filterwarnings
 from dask.system import CPU_COUNT
 from distributed import Client, Future, KilledWorker, get_worker, secede
 
-from pipeline.errors import WorkerKilledError
+from pipeline.common.errors import WorkerKilledError
 from pipeline.runtime.cluster import connect
 from pipeline.runtime.spec import LOCAL, ClusterSpec
 from pipeline.runtime.workforce import Workforce

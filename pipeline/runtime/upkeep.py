@@ -9,8 +9,8 @@ from typing import Any
 from distributed import SpecCluster, Status
 from distributed.deploy.spec import ProcessInterface
 
-from pipeline.errors import StudyError
-from pipeline.terminal import say
+from pipeline.common.errors import StudyError
+from pipeline.common.terminal import say
 
 _LOOK_SECONDS = 0.5
 

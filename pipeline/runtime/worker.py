@@ -16,10 +16,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from dask import task_spec
 
-from pipeline.fingerprint import source_digest
-from pipeline.inference.threads import OneThread
+from pipeline.common.fingerprint import source_digest
+from pipeline.common.tasks import Call
+from pipeline.numerics.threads import OneThread
 from pipeline.runtime.clock import compile_seconds, time_compiling
-from pipeline.tasks import Call
 
 # A thread that waits for the GIL wakes every switch interval, and hundreds then do little else.
 _SWITCH_SECONDS_A_TASK = 1e-4
@@ -39,7 +39,7 @@ class Timed(NamedTuple):
 
 @cache
 def code_fingerprint() -> str:
-    packages = "inference", "models", "policies", "runtime", "simulation", "study", "usercode"
+    packages = "numerics", "models", "policies", "runtime", "simulation", "study", "common"
     numba = metadata.version("numba")  # The driver compiles nothing, and need not load it.
     return f"source {source_digest(*packages)}, numpy {np.__version__}, numba {numba}"
 

@@ -9,10 +9,10 @@ from typing import Any
 
 from distributed import Client
 
-from pipeline.errors import StudyError
+from pipeline.common.errors import StudyError
+from pipeline.common.terminal import say
 from pipeline.runtime.upkeep import check_submissions
 from pipeline.runtime.worker import code_fingerprint
-from pipeline.terminal import say
 
 _NOTICE_SECONDS = 10
 _STUCK_SECONDS = 3

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.inference.checks import Floats
-from pipeline.inference.streams import SCORING, Key
 from pipeline.models.interface import Draw
+from pipeline.numerics.checks import Floats
+from pipeline.numerics.streams import SCORING, Key
 from pipeline.policies.interface import Policy, Shortcut, describe
 from pipeline.simulation.metrics import Metric
 from pipeline.simulation.trial import Outcome, decided, scored

@@ -9,13 +9,13 @@ import threading
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.inference.checks import Floats, Integers
-from pipeline.inference.compiled import borrowing, compiled, inlined
-from pipeline.inference.singles import Singles
-from pipeline.inference.streams import Key
 from pipeline.models.interface import array_bytes
 from pipeline.models.recording import Recording
 from pipeline.models.state import Measured, State
+from pipeline.numerics.checks import Floats, Integers
+from pipeline.numerics.compiled import borrowing, compiled, inlined
+from pipeline.numerics.singles import Singles
+from pipeline.numerics.streams import Key
 
 Places = NDArray[np.unsignedinteger]  # Among an item's replicates.
 

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from pipeline.inference.checks import Floats
-from pipeline.inference.compiled import compiled
-from pipeline.inference.singles import Singles, normal, sharpness, stream_of
 from pipeline.models.interface import Draw
 from pipeline.models.state import Measured, State
+from pipeline.numerics.checks import Floats
+from pipeline.numerics.compiled import compiled
+from pipeline.numerics.singles import Singles, normal, sharpness, stream_of
 
 
 class HeavyTailed:

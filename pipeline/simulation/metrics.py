@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pipeline.inference.checks import Flags
+from pipeline.common.terminal import prepare as prepare_terminal
+from pipeline.common.usercode.copies import copies_of
+from pipeline.common.usercode.randomness import seeded
+from pipeline.common.usercode.shipping import Parcel
 from pipeline.models.interface import Draw
 from pipeline.models.state import State
+from pipeline.numerics.checks import Flags
 from pipeline.policies.interface import PolicyError, describe
-from pipeline.terminal import prepare as prepare_terminal
-from pipeline.usercode.copies import copies_of
-from pipeline.usercode.randomness import seeded
-from pipeline.usercode.shipping import Parcel
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.errors import InputError
-from pipeline.inference.checks import Floats
+from pipeline.common.errors import InputError
+from pipeline.common.tasks import Task, as_task, evaluate
 from pipeline.models.interface import Model
+from pipeline.numerics.checks import Floats
 from pipeline.policies.interface import Policy, PolicyError
 from pipeline.simulation.worlds import Fold, World
-from pipeline.tasks import Task, as_task, evaluate
 
 Folds = tuple[Fold, ...]
 # From a variable's name and T (None if it has no such axis) to its values, NaN where absent.

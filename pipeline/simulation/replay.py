@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pipeline.errors import InputError
-from pipeline.inference.streams import SAMPLING, Key, generator
+from pipeline.common.errors import InputError
 from pipeline.models.catalogue import Limits, ModelSpec
 from pipeline.models.interface import Draw
 from pipeline.models.recording import Recording
+from pipeline.numerics.streams import SAMPLING, Key, generator
 from pipeline.simulation.dealing import RecordedDraw
 from pipeline.simulation.worlds import Fold, World
 

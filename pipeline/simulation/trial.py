@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pipeline.errors import InputError
-from pipeline.inference.checks import Flags, Floats
-from pipeline.inference.losses import posterior_loss
-from pipeline.inference.spread import whole_part
-from pipeline.inference.tournament import spend
+from pipeline.common.errors import InputError
 from pipeline.models.interface import Draw, Model
 from pipeline.models.state import State
+from pipeline.numerics.checks import Flags, Floats
+from pipeline.numerics.losses import posterior_loss
+from pipeline.numerics.spread import whole_part
+from pipeline.numerics.tournament import spend
 from pipeline.policies.interface import (
     Policy,
     PolicyError,

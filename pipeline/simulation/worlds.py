@@ -11,11 +11,11 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
 from functools import cached_property, lru_cache
 
-from pipeline.inference.checks import Flags
-from pipeline.inference.losses import posterior_loss
-from pipeline.inference.streams import CALIBRATION, Key
 from pipeline.models.interface import Draw, Model
 from pipeline.models.state import State
+from pipeline.numerics.checks import Flags
+from pipeline.numerics.losses import posterior_loss
+from pipeline.numerics.streams import CALIBRATION, Key
 from pipeline.policies.interface import Policy
 from pipeline.simulation.heavy_tails import HeavyTailed
 from pipeline.simulation.trial import decided, errors_of, foreseen_risk

@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.errors import InputError, InputWarning
-from pipeline.fields import MOST_STORED_TRIALS
-from pipeline.fingerprint import NUMERICS_VERSION
-from pipeline.results import schema
-from pipeline.results.schema import DONE, FAILED, Axes
-from pipeline.results.writer import Writer
+from pipeline.common.errors import InputError, InputWarning
+from pipeline.common.fields import MOST_STORED_TRIALS
+from pipeline.common.fingerprint import NUMERICS_VERSION
+from pipeline.common.terminal import counted, say
+from pipeline.common.usercode.first_digest import first_settings, is_first
+from pipeline.common.usercode.identity import changes, without_secrets
+from pipeline.store import schema
+from pipeline.store.schema import DONE, FAILED, Axes
+from pipeline.store.writer import Writer
 from pipeline.study.provenance import cleaned, now, record_of
 from pipeline.study.setup import Setup
 from pipeline.study.spec import MetricSpec, PolicySpec, Study
-from pipeline.terminal import counted, say
-from pipeline.usercode.first_digest import first_settings, is_first
-from pipeline.usercode.identity import changes, without_secrets
 
 _THIS_PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}."
 

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
-from pipeline.inference.aside import compile_aside
+from pipeline.numerics.aside import compile_aside
 from pipeline.runtime.spec import LOCAL, ClusterSpec
 from pipeline.study.spec import Study
 

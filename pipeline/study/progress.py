@@ -9,7 +9,7 @@ from datetime import timedelta
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
-from pipeline.terminal import say
+from pipeline.common.terminal import say
 
 _LINE_SECONDS = 10.0
 

@@ -10,10 +10,10 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from pipeline.redaction import HIDDEN, redacted, remember_all
+from pipeline.common.redaction import HIDDEN, redacted, remember_all
+from pipeline.common.usercode.identity import without_secrets
 from pipeline.runtime.worker import code_fingerprint
 from pipeline.study.spec import Study
-from pipeline.usercode.identity import without_secrets
 
 DISTRIBUTION = "adaptive-sensing-pipeline"
 _PACKAGES = (DISTRIBUTION, "numpy", "numba", "scipy", "dask", "distributed", "xarray", "zarr")

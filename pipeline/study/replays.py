@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.errors import InputWarning
-from pipeline.fields import label
-from pipeline.fingerprint import table_digest
+from pipeline.common.errors import InputWarning
+from pipeline.common.fields import label
+from pipeline.common.fingerprint import table_digest
 from pipeline.models.catalogue import Limits
 from pipeline.simulation.preparation import Folds
 from pipeline.simulation.replay import Redrawn, cross_fit

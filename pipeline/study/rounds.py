@@ -14,19 +14,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.errors import WorkerKilledError
-from pipeline.inference.checks import Floats
+from pipeline.common.errors import WorkerKilledError
+from pipeline.common.tasks import Task, listed
 from pipeline.models.state import State
+from pipeline.numerics.checks import Floats
 from pipeline.policies.interface import PolicyError, describe
-from pipeline.results.marks import seeds_wanted
-from pipeline.results.schema import DONE
-from pipeline.results.writer import Writer
 from pipeline.simulation.batch import Results
 from pipeline.simulation.preparation import Kept
+from pipeline.store.marks import seeds_wanted
+from pipeline.store.schema import DONE
+from pipeline.store.writer import Writer
 from pipeline.study.pace import Pace, Part, run_within
 from pipeline.study.setup import Arm, Place, Setup
 from pipeline.study.spec import Trial
-from pipeline.tasks import Task, listed
 
 _SECONDS_A_TEST = 1.5e-7  # A guess at a trial's cost, for the tasks that go before any is measured.
 _CRASHES_FORGIVEN = 1

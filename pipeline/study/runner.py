@@ -7,17 +7,17 @@ from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from pipeline.errors import InputError, StudyError
-from pipeline.results.location import Location
-from pipeline.results.writer import Writer, open_writer
+from pipeline.common.errors import InputError, StudyError
+from pipeline.common.terminal import counted, say
 from pipeline.runtime.signals import deferred_signals
+from pipeline.store.location import Location
+from pipeline.store.writer import Writer, open_writer
 from pipeline.study import compatibility
 from pipeline.study.progress import progress
 from pipeline.study.rounds import Rounds, Tally
 from pipeline.study.saving import in_background
 from pipeline.study.setup import set_up
 from pipeline.study.spec import Study, Trial
-from pipeline.terminal import counted, say
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -7,7 +7,8 @@ from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from pipeline.errors import InputError
+from pipeline.common.errors import InputError
+from pipeline.common.tasks import Task, evaluate, same
 from pipeline.models.catalogue import Limits
 from pipeline.simulation.batch import Batch, Results, run_batch
 from pipeline.simulation.metrics import Metric
@@ -15,7 +16,6 @@ from pipeline.simulation.preparation import Folds, Lookup, Preparation
 from pipeline.study.replays import replayed
 from pipeline.study.simulations import simulated
 from pipeline.study.spec import Study
-from pipeline.tasks import Task, evaluate, same
 
 Place = tuple[float, float]  # (p0, B)
 

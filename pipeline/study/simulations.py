@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
-from pipeline.errors import InputError
+from pipeline.common.errors import InputError
 from pipeline.models.catalogue import Limits
 from pipeline.models.interface import Model
 from pipeline.simulation.preparation import Folds

@@ -9,7 +9,7 @@ from pipeline.runtime.spec import ClusterSpec
 from pipeline.tables.keys import TableKeys
 
 if TYPE_CHECKING:
-    from pipeline.usercode.shipping import Parcel
+    from pipeline.common.usercode.shipping import Parcel
 
 
 @dataclass(frozen=True)

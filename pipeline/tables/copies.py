@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pipeline.errors import InputError
+from pipeline.common.errors import InputError
 from pipeline.tables.cells import Flags, Floats, Integers, first
 from pipeline.tables.sources import Source
 from pipeline.tables.table import Place

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from charset_normalizer import from_bytes
 
-from pipeline.errors import InputError
+from pipeline.common.errors import InputError
 
 MAX_BYTES = 256 * 2**20
 MAX_ROWS = 3_000_000

@@ -8,7 +8,7 @@ from itertools import chain, islice
 
 import numpy as np
 
-from pipeline.errors import InputError
+from pipeline.common.errors import InputError
 from pipeline.tables.decoding import check_cell_count
 from pipeline.tables.grid import Rows, from_rows
 from pipeline.tables.guessing import missing_header

@@ -5,7 +5,7 @@ from operator import itemgetter
 
 import numpy as np
 
-from pipeline.errors import InputError
+from pipeline.common.errors import InputError
 from pipeline.tables.cells import Cells, as_text, first, is_blank
 from pipeline.tables.header import Layout, Row
 from pipeline.tables.table import Block, Head, Kind, Table, gather

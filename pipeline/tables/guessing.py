@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from pipeline.errors import InputError
+from pipeline.common.errors import InputError
 from pipeline.tables import titles
 from pipeline.tables.cells import as_text, is_blank, show_some
 from pipeline.tables.header import HEADER_ROWS, WHERE, Layout, Row, column_name, resembles

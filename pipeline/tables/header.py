@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from pipeline.errors import InputError, InputWarning
+from pipeline.common.errors import InputError, InputWarning
 from pipeline.tables.cells import as_text, is_blank, match_key
 from pipeline.tables.journal import COLUMNS
 from pipeline.tables.keys import MEASURES, ROLES, SHAPES, TableKeys

@@ -3,7 +3,7 @@
 import codecs
 import warnings
 
-from pipeline.errors import InputWarning
+from pipeline.common.errors import InputWarning
 
 COLUMNS = ("item", "stage", "value", "units", "call")
 HEADER = ",".join(COLUMNS).encode()

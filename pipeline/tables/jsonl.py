@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.errors import InputError
+from pipeline.common.errors import InputError
 from pipeline.tables.cells import Cells
 from pipeline.tables.guessing import missing_columns
 from pipeline.tables.header import HEADER_ROWS, Layout

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Self
 
-from pipeline import fields
-from pipeline.errors import InputError
+from pipeline.common import fields
+from pipeline.common.errors import InputError
 
 # The roles that can hold a row's readings, in order of preference.
 SHAPES = (

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pipeline.errors import InputError
+from pipeline.common.errors import InputError
 from pipeline.tables import titles
 from pipeline.tables.cells import Floats, Integers, as_text, first, show, show_some
 from pipeline.tables.column import Column

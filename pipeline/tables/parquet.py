@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.errors import InputError
+from pipeline.common.errors import InputError
 from pipeline.tables.cells import Cells, as_cells
 from pipeline.tables.decoding import check_cell_count, check_row_count, check_size
 from pipeline.tables.guessing import missing_columns

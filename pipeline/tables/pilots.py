@@ -1,6 +1,6 @@
 """Replicates without stages, and their labels if they have any: a pilot, or a replay's data."""
 
-from pipeline.errors import InputError
+from pipeline.common.errors import InputError
 from pipeline.tables.cells import Flags
 from pipeline.tables.keys import TableKeys
 from pipeline.tables.readers import keep_labelled

@@ -11,7 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from pipeline.errors import InputError, InputWarning
+from pipeline.common.errors import InputError, InputWarning
+from pipeline.common.progress import progress
 from pipeline.tables.cells import Flags, Floats, Integers, and_more, first, show
 from pipeline.tables.header import PRIOR_FIELDS, Layout
 from pipeline.tables.keys import TableKeys
@@ -23,7 +24,6 @@ from pipeline.tables.names import (
     warn_of_summary_row,
 )
 from pipeline.tables.notation import LOST_WORDS, WORDS, Notation, Spec, tidy
-from pipeline.tables.progress import progress
 from pipeline.tables.readings import OUR_KEYS, Readings
 from pipeline.tables.sources import Source, read_table, source_name
 from pipeline.tables.table import Table

@@ -8,14 +8,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from pipeline.errors import InputError, InputWarning
+from pipeline.common.errors import InputError, InputWarning
+from pipeline.common.progress import progress
 from pipeline.tables.cells import Flags, Floats, Integers, and_more, first, show
 from pipeline.tables.copies import Part, notice_copies, refuse_repeated_paths
 from pipeline.tables.header import Layout
 from pipeline.tables.keys import TableKeys
 from pipeline.tables.names import Catalogue, parse_items, suggestion, warn_of_summary_row
 from pipeline.tables.notices import Review
-from pipeline.tables.progress import progress
 from pipeline.tables.shapes import Entries, parse_entries, warn_of_lost
 from pipeline.tables.sources import Source, read_table, source_name
 from pipeline.tables.table import Place, Table

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.errors import InputError
+from pipeline.common.errors import InputError
 from pipeline.tables.cells import (
     Cells,
     Flags,

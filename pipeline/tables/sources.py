@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from pipeline.errors import InputError
+from pipeline.common.errors import InputError
 from pipeline.tables import workbook
 from pipeline.tables.cells import Cells, as_cells
 from pipeline.tables.decoding import check_row_count, find_encoding, read_bytes

@@ -7,13 +7,13 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from pipeline.errors import InputError, InputWarning
+from pipeline.common.errors import InputError, InputWarning
+from pipeline.common.progress import reached
 from pipeline.tables import titles
 from pipeline.tables.cells import Cells, Flags, as_text, first, show
 from pipeline.tables.column import Column, ColumnBuilder
 from pipeline.tables.decoding import check_cell_count
 from pipeline.tables.header import JOURNAL_COLUMNS, WHERE, Layout, Row, column_name, locate_columns
-from pipeline.tables.progress import reached
 
 BLOCK_ROWS = 1000  # Larger blocks outlive the young generation of Python's garbage collector.
 

@@ -3,9 +3,10 @@ import sys
 
 import pytest
 
-from pipeline import load, redaction, run, sweep
-from pipeline.errors import InputError
-from pipeline.redaction import redacted, scrub
+from pipeline import load, run, sweep
+from pipeline.common import redaction
+from pipeline.common.errors import InputError
+from pipeline.common.redaction import redacted, scrub
 from tests.support import ROOT, SMALL, contents
 
 POLICY = """

@@ -8,7 +8,7 @@ from pipeline import Belief
 from pipeline.models.two_group.model import TwoGroups
 from pipeline.policies.aiming import aimed, best_miss_cost
 from pipeline.policies.optimal import following
-from tests.models.threshold.cases import BINARY, longest_list, played, simulated
+from tests.models.grid.cases import BINARY, longest_list, played, simulated
 
 
 @pytest.mark.parametrize(("share", "fdr"), [(0.05, 0.05), (0.5, 0.05), (0.1, 0.001), (0.2, 0.4)])

@@ -3,12 +3,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from pipeline.models.grid.diagnosis import diagnose
 from pipeline.models.state import State
-from pipeline.models.threshold.diagnosis import diagnose
 from pipeline.policies.learnt import Learnt
 from pipeline.policies.uniform import Uniform
 from pipeline.simulation.trial import next_units
-from tests.models.threshold.cases import (
+from tests.models.grid.cases import (
     BINARY,
     CONTINUOUS,
     RATING,

@@ -1,9 +1,9 @@
 import numpy as np
 
+from pipeline.common.tasks import Task, evaluate, listed
 from pipeline.policies.olfc import OpenLoopFeedback
 from pipeline.simulation.trial import run_trial
 from pipeline.simulation.worlds import World
-from pipeline.tasks import Task, evaluate, listed
 from tests.support import set_up_here, standard_error
 
 

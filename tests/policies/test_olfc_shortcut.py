@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from pipeline import Belief
-from pipeline.inference.streams import SCORING
 from pipeline.models.two_group.model import TwoGroups
+from pipeline.numerics.streams import SCORING
 from pipeline.policies.olfc import OpenLoopFeedback
 from pipeline.policies.olfc_shortcut import Course
 from pipeline.simulation.batch import Batch, run_batch

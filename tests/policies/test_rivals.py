@@ -9,12 +9,12 @@ import pytest
 from scipy.special import betainc
 
 from pipeline import IndexRule
-from pipeline.inference.singles import reading
-from pipeline.inference.tournament import lot
+from pipeline.common.tasks import evaluate
+from pipeline.numerics.singles import reading
+from pipeline.numerics.tournament import lot
 from pipeline.policies.interface import PolicyError
 from pipeline.policies.rivals import Apt, _optimistic_change
 from pipeline.simulation.trial import decided, errors_of
-from pipeline.tasks import evaluate
 from tests.support import DATA, REFERENCE, needs_data, run_here, set_up_here, standard_error
 
 THRESHOLD = "model=threshold", "model.n=30"

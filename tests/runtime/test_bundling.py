@@ -4,9 +4,9 @@ import operator
 
 import pytest
 
+from pipeline.common.tasks import Task, evaluate, listed
 from pipeline.runtime import bundling
 from pipeline.runtime.bundling import Bundler
-from pipeline.tasks import Task, evaluate, listed
 from tests.support import assert_same_bits
 
 

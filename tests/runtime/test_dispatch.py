@@ -8,10 +8,10 @@ from functools import partial
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from pipeline.inference.threads import one_thread
+from pipeline.common.tasks import Call, Task, listed
+from pipeline.numerics.threads import one_thread
 from pipeline.runtime.dispatch import Dispatcher
 from pipeline.runtime.worker import sealed
-from pipeline.tasks import Call, Task, listed
 
 
 class Rounds:

@@ -6,10 +6,10 @@ import pytest
 from scipy import stats
 
 from pipeline import State, run, summarize
-from pipeline.inference.streams import generator
+from pipeline.models.grid.model import Threshold
+from pipeline.models.grid.question import Question
 from pipeline.models.recording import Recording
-from pipeline.models.threshold.model import Threshold
-from pipeline.models.threshold.question import Question
+from pipeline.numerics.streams import generator
 from pipeline.simulation.dealing import RecordedDraw
 from pipeline.tables.readings import read_readings
 

@@ -3,10 +3,10 @@ import pytest
 from scipy.special import expit
 
 from pipeline import Belief, State, allocate
-from pipeline.inference.losses import posterior_loss
-from pipeline.inference.streams import CALIBRATION, SCORING, generator
 from pipeline.models.recording import Recording
 from pipeline.models.two_group.model import TwoGroups
+from pipeline.numerics.losses import posterior_loss
+from pipeline.numerics.streams import CALIBRATION, SCORING, generator
 from pipeline.policies.interface import PolicyError
 from pipeline.policies.olfc import OpenLoopFeedback
 from pipeline.policies.screening import DistilledSensing, SequentialThresholding

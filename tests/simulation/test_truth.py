@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from pipeline.tasks import evaluate
+from pipeline.common.tasks import evaluate
 from tests.support import run_here, set_up_here, standard_error
 
 BASE = "model.n=2000", "B=4", "T=2", "policy.olfc.calibration_trials=2"

@@ -2,7 +2,7 @@ import weakref
 
 import numpy as np
 
-from pipeline.models.threshold.populations import Raters, ThresholdDraw
+from pipeline.models.grid.populations import Raters, ThresholdDraw
 from pipeline.policies.uniform import Uniform
 from pipeline.simulation import worlds
 from tests.support import paper_problem

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pipeline import IndexRule, compare, contenders, load, plot, run, summarize
-from pipeline.results import latex, tables
+from pipeline.reporting import latex, tables
 from tests.support import ROOT, contents, run_here, set_up_here
 
 FEW = "model.n=200", "policies=[na,dsb]", "B=[3]", "seeds=4"
@@ -92,7 +92,7 @@ def test_a_failing_metric_fails_new_trials_spares_old_ones_and_can_be_mended(swe
 
 
 def test_a_store_of_the_first_release_gains_rivals_and_a_metric(client, store):
-    shutil.copytree(ROOT / "tests" / "results" / "format-1.zarr", store)
+    shutil.copytree(ROOT / "tests" / "store" / "format-1.zarr", store)
     before = load(store)
     overrides = "model.n=1000", "B=5", "T=3", "seeds=2"
     more = f"store='{store}'", "policies=[na,dsb,apt]"

@@ -12,7 +12,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from pyarrow import parquet
 
-from pipeline.errors import InputError, InputWarning
+from pipeline.common.errors import InputError, InputWarning
 from pipeline.tables import decoding
 from pipeline.tables.keys import TableKeys
 from pipeline.tables.readings import read_readings

@@ -3,7 +3,7 @@
 import pytest
 import yaml
 
-from pipeline.errors import InputError
+from pipeline.common.errors import InputError
 from pipeline.tables.keys import TableKeys
 from pipeline.tables.readings import read_readings
 

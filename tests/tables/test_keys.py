@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from pipeline.errors import InputError
+from pipeline.common.errors import InputError
 from pipeline.tables.keys import TableKeys
 
 

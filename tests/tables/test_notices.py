@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pipeline.errors import InputError, InputWarning
+from pipeline.common.errors import InputError, InputWarning
 from pipeline.tables.keys import TableKeys
 from pipeline.tables.readings import read_readings
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pipeline.errors import InputError, InputWarning
-from pipeline.tables import progress
+from pipeline.common import progress
+from pipeline.common.errors import InputError, InputWarning
 from pipeline.tables import readings as module
 from pipeline.tables.keys import TableKeys
 from pipeline.tables.readings import read_readings

@@ -10,7 +10,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from pipeline.errors import InputError, InputWarning
+from pipeline.common.errors import InputError, InputWarning
 from pipeline.tables import decoding
 from pipeline.tables.readers import read_items, read_priors
 from pipeline.tables.readings import read_readings

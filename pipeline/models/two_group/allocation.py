@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pipeline.errors import InputError
-from pipeline.inference.checks import Floats, as_floats, common_shape, finite, scalar
-from pipeline.inference.spread import spread, whole_part
+from pipeline.common.errors import InputError
 from pipeline.models.two_group.belief import Belief
 from pipeline.models.two_group.lagrangian import blend, bracket
 from pipeline.models.two_group.risk import risks_after, standardised
+from pipeline.numerics.checks import Floats, as_floats, common_shape, finite, scalar
+from pipeline.numerics.spread import spread, whole_part
 
 _SAMPLE = 512  # So many tests find the price roughly, before all of them are asked.
 _GOOD_ENOUGH = 1e-5  # A relative gap that is not worth closing.

@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pipeline.inference.checks import Floats, as_floats, common_shape, finite, positive
-from pipeline.inference.compiled import borrowing
+from pipeline.numerics.checks import Floats, as_floats, common_shape, finite, positive
+from pipeline.numerics.compiled import borrowing
 
 FIELDS = ("p", "mu0", "mu1", "var0", "var1")
 

@@ -12,9 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.errors import InputError
-from pipeline.inference.checks import Floats
-from pipeline.inference.compiled import interpreted
+from pipeline.common.errors import InputError
 from pipeline.models.state import State
 from pipeline.models.two_group.allocation import allocate
 from pipeline.models.two_group.grid import (
@@ -29,6 +27,8 @@ from pipeline.models.two_group.grid import (
 from pipeline.models.two_group.induction import Moves, induct
 from pipeline.models.two_group.lagrangian import bracket
 from pipeline.models.two_group.risk import risk_after
+from pipeline.numerics.checks import Floats
+from pipeline.numerics.compiled import interpreted
 
 if TYPE_CHECKING:
     from pipeline.models.two_group.model import TwoGroups

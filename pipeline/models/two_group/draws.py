@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pipeline.inference.checks import Flags, Floats
-from pipeline.inference.compiled import brief
-from pipeline.inference.normals import standard_normals
-from pipeline.inference.singles import Singles
-from pipeline.inference.streams import Key, generator
 from pipeline.models.state import Measured, State
+from pipeline.numerics.checks import Flags, Floats
+from pipeline.numerics.compiled import brief
+from pipeline.numerics.normals import standard_normals
+from pipeline.numerics.singles import Singles
+from pipeline.numerics.streams import Key, generator
 
 if TYPE_CHECKING:
     from pipeline.models.two_group.model import TwoGroups

@@ -14,7 +14,7 @@ from scipy.optimize import minimize
 from scipy.special import log_softmax, ndtri
 from threadpoolctl import threadpool_limits
 
-from pipeline.errors import InputError
+from pipeline.common.errors import InputError
 
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.inference.checks import Floats, Integers
-from pipeline.inference.compiled import borrowing, interpreted
 from pipeline.models.two_group.belief import log_likelihood_ratio
 from pipeline.models.two_group.risk import Test, boundaries, risk_after, risk_now, standard_form
+from pipeline.numerics.checks import Floats, Integers
+from pipeline.numerics.compiled import borrowing, interpreted
 
 
 class Prior(NamedTuple):

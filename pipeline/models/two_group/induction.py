@@ -9,11 +9,11 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.inference.checks import Floats
-from pipeline.inference.compiled import borrowing
 from pipeline.models.two_group.grid import Grid, Prior, mean_at, posterior, regret, test_at, vertex
 from pipeline.models.two_group.lagrangian import best_units
 from pipeline.models.two_group.risk import Test, risk_after
+from pipeline.numerics.checks import Floats
+from pipeline.numerics.compiled import borrowing
 
 Moves = NDArray[np.int16]
 

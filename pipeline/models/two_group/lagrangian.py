@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from pipeline.inference.checks import Floats
-from pipeline.inference.compiled import borrowing, compiled
 from pipeline.models.two_group.risk import Test, log_gain, risk_after, risk_now, row_of
+from pipeline.numerics.checks import Floats
+from pipeline.numerics.compiled import borrowing, compiled
 
 _LOG_SMALLEST_AMOUNT = -200.0
 _STEP_TOLERANCE = 1e-3  # Newton's last step is still taken, which leaves about its square.

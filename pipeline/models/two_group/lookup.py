@@ -6,9 +6,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pipeline.inference.checks import Floats, Integers
-from pipeline.inference.compiled import borrowing
-from pipeline.inference.spread import whole_part
 from pipeline.models.two_group.lagrangian import blend_into
 from pipeline.models.two_group.table import (
     FINEST_STEP,
@@ -21,6 +18,9 @@ from pipeline.models.two_group.table import (
     look_up,
     shortlist,
 )
+from pipeline.numerics.checks import Floats, Integers
+from pipeline.numerics.compiled import borrowing
+from pipeline.numerics.spread import whole_part
 
 if TYPE_CHECKING:
     from pipeline.models.two_group.model import TwoGroups

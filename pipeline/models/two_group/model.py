@@ -7,10 +7,6 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.inference.checks import Flags, Floats, Integers
-from pipeline.inference.compiled import brief
-from pipeline.inference.parting import flagged
-from pipeline.inference.streams import Key
 from pipeline.models.interface import Model, Program
 from pipeline.models.state import State
 from pipeline.models.two_group.belief import FIELDS, Belief, commonest, log_likelihood_ratio, update
@@ -18,6 +14,10 @@ from pipeline.models.two_group.bound import bound_limit, obstacle
 from pipeline.models.two_group.draws import GaussianDraw, KeptDraws
 from pipeline.models.two_group.program import tabulated_program
 from pipeline.models.two_group.risk import foreseen_loss
+from pipeline.numerics.checks import Flags, Floats, Integers
+from pipeline.numerics.compiled import brief
+from pipeline.numerics.parting import flagged
+from pipeline.numerics.streams import Key
 
 _DRAWS = KeptDraws()
 

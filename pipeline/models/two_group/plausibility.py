@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pipeline.errors import InputWarning
-from pipeline.inference.checks import Floats
+from pipeline.common.errors import InputWarning
 from pipeline.models.lost_codes import is_code, remedy_for
+from pipeline.numerics.checks import Floats
 
 if TYPE_CHECKING:
     from pipeline.models.two_group.model import TwoGroups

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.inference.checks import Floats, Integers
-from pipeline.inference.compiled import borrowing
-from pipeline.inference.spread import spread
 from pipeline.models.state import State
 from pipeline.models.two_group.bound import Tables, solve_program
 from pipeline.models.two_group.grid import Grid, Prior, frame_grid, locate
 from pipeline.models.two_group.induction import move_on, stop_or_finish
 from pipeline.models.two_group.single_stage import groups_of, single_stage_plan
+from pipeline.numerics.checks import Floats, Integers
+from pipeline.numerics.compiled import borrowing
+from pipeline.numerics.spread import spread
 
 if TYPE_CHECKING:
     from pipeline.models.two_group.model import TwoGroups

@@ -9,10 +9,10 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pipeline.inference.checks import Floats, common_shape, finite, positive
-from pipeline.inference.compiled import borrowing, compiled, overlap_passes
-from pipeline.inference.losses import expected_losses, total_of
 from pipeline.models.two_group.belief import Belief
+from pipeline.numerics.checks import Floats, common_shape, finite, positive
+from pipeline.numerics.compiled import borrowing, compiled, overlap_passes
+from pipeline.numerics.losses import expected_losses, total_of
 
 # (log weight of the narrow hypothesis, log weight of the wide one, gap, narrow variance, excess)
 Test = tuple[float, float, float, float, float]

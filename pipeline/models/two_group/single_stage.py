@@ -5,10 +5,10 @@ import threading
 from functools import lru_cache
 from typing import TYPE_CHECKING, cast
 
-from pipeline.inference.checks import Floats
 from pipeline.models.state import State
 from pipeline.models.two_group.allocation import allocate
 from pipeline.models.two_group.lookup import tabulated_units
+from pipeline.numerics.checks import Floats
 
 if TYPE_CHECKING:
     from pipeline.models.two_group.model import TwoGroups

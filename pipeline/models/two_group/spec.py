@@ -5,16 +5,16 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
-from pipeline import fields
-from pipeline.errors import InputError, InputWarning
-from pipeline.fingerprint import table_digest
+from pipeline.common import fields
+from pipeline.common.errors import InputError, InputWarning
+from pipeline.common.fingerprint import table_digest
 from pipeline.models.catalogue import Limits
 
 # The numerical stack is imported inside the methods, so that bad input is refused at once.
 if TYPE_CHECKING:
-    from pipeline.inference.checks import Flags
     from pipeline.models.interface import Model
     from pipeline.models.recording import Recording
+    from pipeline.numerics.checks import Flags
     from pipeline.tables.readings import Readings
 
 _GROUPS = ("mu0", "mu1", "var0", "var1")

@@ -13,12 +13,12 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.inference.checks import Flags, Floats, Integers
-from pipeline.inference.compiled import borrowing, floats_at, overlap_passes
-from pipeline.inference.parting import flagged
 from pipeline.models.two_group.belief import commonest
 from pipeline.models.two_group.lagrangian import best_units
 from pipeline.models.two_group.risk import standard_form
+from pipeline.numerics.checks import Flags, Floats, Integers
+from pipeline.numerics.compiled import borrowing, floats_at, overlap_passes
+from pipeline.numerics.parting import flagged
 
 T = TypeVar("T")
 # (log-odds, gap, var0, var1) with noise variance 1, the log of the miss cost, and the cap.

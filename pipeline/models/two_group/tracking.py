@@ -8,13 +8,13 @@ import math
 
 import numpy as np
 
-from pipeline.inference.checks import Floats
-from pipeline.inference.compiled import borrowing, overlap_passes
 from pipeline.models.two_group.belief import log_likelihood_ratio
 from pipeline.models.two_group.draws import GaussianDraw
 from pipeline.models.two_group.lookup import Solver
 from pipeline.models.two_group.model import TwoGroups
 from pipeline.models.two_group.table import LOG_COST, ROWS, Cells, cell_in, row_after
+from pipeline.numerics.checks import Floats
+from pipeline.numerics.compiled import borrowing, overlap_passes
 
 
 class Tracked:

@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pipeline import Belief, allocate, bayes_risk
-from pipeline.inference.spread import spread
 from pipeline.models.two_group import risk
 from pipeline.models.two_group.lagrangian import best_units
+from pipeline.numerics.spread import spread
 from tests.models.two_group.strategies import beliefs, decades, random_belief
 
 

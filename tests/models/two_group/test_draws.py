@@ -3,10 +3,10 @@ from dataclasses import replace
 import numpy as np
 
 from pipeline import Belief
-from pipeline.inference.streams import generator
 from pipeline.models.two_group import draws
 from pipeline.models.two_group.draws import GaussianDraw, KeptDraws
 from pipeline.models.two_group.model import TwoGroups
+from pipeline.numerics.streams import generator
 
 PROBLEM = TwoGroups(Belief(0.1, 0, 1, 0, 0.1), 5000)
 ROOM_FOR_TWO = 2 * GaussianDraw(PROBLEM, (0,)).nbytes

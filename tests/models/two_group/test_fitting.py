@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy.stats import multivariate_normal, norm
 
-from pipeline.errors import InputError
+from pipeline.common.errors import InputError
 from pipeline.models.two_group.fitting import fit_prior, item_statistics
 from pipeline.tables.readings import read_readings
 

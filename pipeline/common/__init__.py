@@ -1,0 +1,1 @@
+"""What every package uses: errors, checks of values, terminal output, secrets and users' code."""

@@ -1,0 +1,65 @@
+"""What a live experiment needs of a model: a file for each model has one of these."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import pandas as pd
+
+from pipeline.models.interface import Model
+from pipeline.models.state import Measured, State
+from pipeline.numerics.checks import Floats
+from pipeline.policies.interface import Policy
+from pipeline.tables.readings import Readings
+
+Curve = Callable[[float], float]  # From a total budget to the expected loss.
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """The loss that fresh items like the experiment's would have.
+
+    Attributes:
+        staged: the curve for a number of stages, given a budget near which it will be used.
+        name: the policy that `staged` is for.
+        most, least: the largest budget to consider, and the least loss that any gives.
+        why_not_less: what keeps `least` above 0.
+        tolerance: in the logarithm of the budget, about the noise of `staged`.
+    """
+
+    uniform: Curve
+    staged: Callable[[int, float], Curve]
+    name: str
+    most: float
+    least: float
+    why_not_less: str
+    tolerance: float
+
+
+class Approach(Protocol):
+    """`keys` are the plan's own keys for this model, checked and in a form that JSON can hold."""
+
+    @property
+    def keys(self) -> Mapping[str, Any]: ...
+
+    def model(self, n: int, readings: Readings | None = None) -> Model:
+        """Raises InputError for readings that cannot have come from it."""
+
+    def check(self, values: Floats) -> None:
+        """Raises InputError unless these could be single readings."""
+
+    def measured(self, rows: Any, n: int) -> tuple[Floats, Measured]:
+        """One stage's units and what they showed, whatever the order of its rows."""
+
+    def policy(self, state: State) -> tuple[str, Policy]: ...
+
+    def review(self, state: State) -> None:
+        """Warns if the probabilities and the expected errors are not to be trusted."""
+
+    def estimates(self, state: State) -> dict[str, Any]:
+        """The columns that the verdicts have besides the probability and the decision."""
+
+    def outlook(self, state: State) -> Outlook: ...
+
+    def review_budgets(self, budgets: pd.DataFrame, state: State) -> None:
+        """Add to the table of `size`, or warn of it."""

@@ -1,0 +1,144 @@
+"""The plan of a real experiment: its items, its question, and the budget."""
+
+import inspect
+import os
+import pkgutil
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from pipeline.common import fields
+from pipeline.common.errors import InputError
+from pipeline.experiment.approach import Approach
+from pipeline.experiment.measuring.settings import Calling
+from pipeline.experiment.plan_file import read_plan
+from pipeline.experiment.settings import Common
+from pipeline.models.catalogue import Limits
+from pipeline.models.interface import Model
+from pipeline.tables.keys import TableKeys
+from pipeline.tables.readers import read_items
+from pipeline.tables.sources import Source
+
+_TABLE = (str, os.PathLike, pd.DataFrame)
+# Each approach, and the keys that choose it. The last is the default.
+_APPROACHES = {
+    "threshold:ThresholdApproach": ("kind", "scale", "above", "below", "between", "outside"),
+    "two_group:TwoGroupApproach": ("prior",),
+}
+
+
+class Plan:
+    """What `plan.yaml` holds. Every table may be a file's path or a DataFrame.
+
+    It asks a threshold question, with `kind`, or tells two groups apart, with `prior`.
+
+    Args:
+        items: the items' names, or a table with `item` and any prior fields that vary. Without
+            it, the items are those that the readings name.
+        kind: "binary", "continuous", or "rating" with a `scale` such as (1, 5).
+        above, below, between, outside: the question, or none of them if the pilot has labels.
+        prior: `p`, `mu0`, `mu1`, `var0` and `var1`, wherever `items` does not give them.
+        noise_var: the variance of one unit's reading. For two groups it is 1 by default.
+        budget: total units. `size` and `decide` need neither this nor `stages`.
+        max_units: the most for one item, over all stages.
+        fdr: measure for the longest list within this false discovery rate, and give that list.
+        pilot: `readings` of replicates, and their `labels`, which two groups need.
+        columns, where, missing: how to read the tables.
+        seed, concurrency, retries, timeout, units_per_call: how `conduct` calls its function: the
+            root of each `rng`, the calls at once, the further tries of one that fails, the seconds
+            that one may take, and the most units to ask of one.
+
+    Raises:
+        ValueError: naming the field, or the file and row, that is wrong.
+    """
+
+    def __init__(
+        self,
+        *,
+        items: Source | Sequence[str] | None = None,
+        kind: str | None = None,
+        scale: Sequence[int] | None = None,
+        above: float | None = None,
+        below: float | None = None,
+        between: Sequence[float] | None = None,
+        outside: Sequence[float] | None = None,
+        prior: Mapping[str, float] | None = None,
+        noise_var: float | None = None,
+        miss_cost: float = 1.0,
+        budget: float | None = None,
+        stages: int | None = None,
+        whole_units: bool = True,
+        max_units: float | None = None,
+        fdr: float | None = None,
+        pilot: Mapping[str, Source] | Source | None = None,
+        columns: Mapping[str, Any] | None = None,
+        where: Mapping[str, Any] | None = None,
+        missing: Any = None,
+        seed: int | None = None,
+        concurrency: int | None = None,
+        retries: int | None = None,
+        timeout: float | None = None,
+        units_per_call: int | None = None,
+    ) -> None:
+        given = dict(locals())
+        self.budget = fields.optional(fields.number, "budget", budget, 0)
+        self.stages = fields.optional(fields.whole, "stages", stages, 1, fields.MOST_STAGES)
+        self.keys = TableKeys.checked(columns, where, missing)
+        self.calling = Calling().but(**{key: given[key] for key in vars(Calling())})
+        whole = fields.flag("whole_units", whole_units)
+        limits = Limits(
+            whole,
+            fields.optional(fields.number, "max_units", max_units, 1 if whole else 1e-9),
+            fields.optional(fields.fraction, "fdr", fdr),
+        )
+        cost, files = fields.positive("miss_cost", miss_cost), _pilot_files(pilot)
+        table = pd.DataFrame() if items is None else read_items(_as_table(items), self.keys)
+        if len(table) > fields.MOST_TESTS:
+            raise InputError(f"items has {len(table):,} rows; the limit is {fields.MOST_TESTS:,}")
+        self.items: list[str] | None = None if items is None else table["item"].tolist()
+        self.common = Common(table, cost, limits, self.keys, files)
+        asked = (a for a, keys in _APPROACHES.items() if any(given[k] is not None for k in keys))
+        approach = pkgutil.resolve_name(f"pipeline.experiment.{next(asked, [*_APPROACHES][-1])}")
+        self.approach: Approach = approach(given, self.common)
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a plan from YAML. The files that it names are looked for beside it."""
+        given = read_plan(path, inspect.signature(cls).parameters)
+        try:
+            return cls(**given)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+    @property
+    def question(self) -> dict[str, Any]:
+        """What is asked, apart from of which items and at what cost."""
+        return dict(self.approach.keys)
+
+    @cached_property
+    def problem(self) -> Model:
+        """The model before any reading."""
+        return self.approach.model(len(self.items or [""]))
+
+
+def _pilot_files(pilot: Any) -> tuple[Source, Source | None] | None:
+    if pilot is None:
+        return None
+    node = {"readings": pilot} if isinstance(pilot, _TABLE) else pilot
+    readings, labels = fields.section("pilot", node, ("readings", "labels")).values()
+    if not isinstance(readings, _TABLE):
+        raise InputError("pilot.readings must name a file")
+    if labels is not None and not isinstance(labels, _TABLE):
+        raise InputError("pilot.labels must name a file")
+    return readings, labels
+
+
+def _as_table(items: Any) -> Source:
+    if isinstance(items, _TABLE):
+        return items
+    if not isinstance(items, Sequence | pd.Series | pd.Index | np.ndarray):
+        raise InputError("items must name a table with a column `item`")
+    return pd.DataFrame({"item": list(items)})

@@ -1,0 +1,29 @@
+"""The part of a plan that every model has."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import pandas as pd
+
+from pipeline.models.catalogue import Limits
+from pipeline.numerics.checks import Flags
+from pipeline.tables.keys import TableKeys
+from pipeline.tables.pilots import read_pilot
+from pipeline.tables.readings import Readings
+from pipeline.tables.sources import Source
+
+
+@dataclass(frozen=True, eq=False)
+class Common:
+    """`items` has no columns if the readings are to name them."""
+
+    items: pd.DataFrame
+    miss_cost: float
+    limits: Limits
+    keys: TableKeys
+    pilot_files: tuple[Source, Source | None] | None
+
+    @cached_property
+    def pilot(self) -> tuple[Readings | None, Flags | None]:
+        """Its readings and its labels, read when they are first needed."""
+        return read_pilot(*self.pilot_files, self.keys) if self.pilot_files else (None, None)

@@ -1,0 +1,102 @@
+"""An experiment that asks a threshold question, and learns the rest from its own readings."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from pipeline.common.errors import InputError, InputWarning
+from pipeline.experiment.approach import Outlook
+from pipeline.experiment.settings import Common
+from pipeline.models.grid.diagnosis import diagnose
+from pipeline.models.grid.forecast import Forecast
+from pipeline.models.grid.model import Threshold
+from pipeline.models.grid.plausibility import notice_doubts
+from pipeline.models.grid.question import Question
+from pipeline.models.grid.readings import PlainRows, Totals, check_readings
+from pipeline.models.state import Measured, State
+from pipeline.numerics.checks import Floats
+from pipeline.policies.interface import Policy
+from pipeline.policies.learnt import Learnt
+from pipeline.tables.readings import Readings
+
+_MOST_PER_ITEM = 100_000
+
+
+class ThresholdApproach:
+    def __init__(self, given: Mapping[str, Any], common: Common) -> None:
+        self.question, self.common = Question.checked(given), common
+        if given["prior"] is not None:
+            raise InputError("a threshold question learns its prior; leave out `prior`, or `kind`")
+        if not common.limits.whole_units:
+            raise InputError("a threshold question asks for whole readings; leave out whole_units")
+        labelled = common.pilot_files is not None and common.pilot_files[1] is not None
+        if not (self.question.boundaries or labelled):
+            raise InputError(
+                "nothing says which items are wanted; give above, below, between or outside, or "
+                "else a pilot with labels"
+            )
+
+    @property
+    def keys(self) -> dict[str, Any]:
+        keys = asdict(self.question).items()
+        return {name: list(value) if isinstance(value, tuple) else value for name, value in keys}
+
+    def model(self, n: int, readings: Readings | None = None) -> Threshold:
+        common, tables = self.common, [] if readings is None else [readings]
+        pilot, labels = common.pilot
+        if pilot is not None:
+            notice_doubts(self.question, pilot)
+        if readings is not None:
+            notice_doubts(self.question, readings, pilot)
+        _, cap, fdr = common.limits
+        limits = {"miss_cost": common.miss_cost, "max_units": cap, "fdr": fdr}
+        return Threshold.asked(self.question, n, tables, pilot, labels, None, **limits)
+
+    def check(self, values: Floats) -> None:
+        if np.isinf(values).any():
+            raise InputError("a reading must be a finite number")
+        ones = np.ones(values.size)
+        check_readings(self.question, PlainRows(ones.astype(np.int64), values, ones, 0 * ones))
+
+    def measured(self, rows: Any, n: int) -> tuple[Floats, Measured]:
+        spent, mean, squares, freedom = Totals.of(rows, n)
+        return spent, Measured(np.where(spent > 0, mean, np.nan), squares, freedom)
+
+    def policy(self, state: State) -> tuple[str, Policy]:
+        return "learnt", Learnt()
+
+    def review(self, state: State) -> None:
+        if doubt := diagnose(cast(Threshold, state.problem), state):
+            warnings.warn(doubt, InputWarning, stacklevel=2)
+
+    def estimates(self, state: State) -> dict[str, Any]:
+        found, whole = state.belief.estimates(), (state.spent == np.rint(state.spent)).all()
+        units = state.spent.astype(int) if whole else state.spent
+        return {"estimate": found.estimate, "low": found.low, "high": found.high, "units": units}
+
+    def outlook(self, state: State) -> Outlook:
+        model = cast(Threshold, state.problem)
+        if not model.can_plan(state):
+            raise InputError(
+                "nothing is known of the items yet; give the plan a `pilot`, or measure a first "
+                "stage with replicates and pass its readings"
+            )
+        forecast = Forecast(model, state)
+        most = model.n * min(_MOST_PER_ITEM, np.inf if model.caps is None else model.caps.max())
+        return Outlook(
+            forecast.uniform,
+            lambda stages, near: lambda budget: forecast.adaptive(budget, stages),
+            "learnt",
+            most,
+            forecast.uniform(most),
+            f"no item gets more than {most / model.n:,.0f} units"
+            + ("" if self.question.boundaries else ", and the labels overlap"),
+            0.002,
+        )
+
+    def review_budgets(self, budgets: pd.DataFrame, state: State) -> None:
+        self.review(state)

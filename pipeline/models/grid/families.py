@@ -1,0 +1,164 @@
+"""How one reading depends on its item's mean. Units and their sum are all that the mean needs."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pipeline.numerics.checks import Floats
+
+# A sum is in doubt within this many standard deviations of a boundary. Whatever the distribution
+# of means, fewer than one item in a million is both outside that band and on its wrong side.
+_REACH = 5.2
+# Nodes this far off a boundary, in strides, cancel the leading error from the loss's kink there.
+_OFFSET = 0.21
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    variance: float
+
+    def variance_at(self, mean: float) -> float:
+        return self.variance
+
+    def log_likelihood(self, units: Floats, sums: Floats, means: Floats) -> Floats:
+        """By [row, mean], up to a constant for each row."""
+        gaps = sums[:, None] - units[:, None] * means
+        return gaps * gaps * (-0.5 / self.variance / np.maximum(units, 1))[:, None]
+
+    def band(self, units: int, boundary: float) -> tuple[float, float]:
+        """The least and the greatest sum in doubt."""
+        reach = _REACH * math.sqrt(units * self.variance)
+        return units * boundary - reach, units * boundary + reach
+
+    def nodes(self, low: float, high: float, anchor: float, stride: float) -> tuple[Floats, float]:
+        """Evenly spaced sums that cover a band, and their spacing, which is near `stride`."""
+        steps = np.arange(math.floor((low - anchor) / stride), math.ceil((high - anchor) / stride))
+        return anchor + (steps + _OFFSET) * stride, stride
+
+    def chances(self, units: int, mean: float, gains: Floats, stride: float) -> Floats:
+        """The weight of a node that these units reach by adding `gains` to the sum."""
+        variance = units * self.variance
+        density = np.exp(-0.5 * (gains - units * mean) ** 2 / variance)
+        return density * (stride / math.sqrt(2 * math.pi * variance))
+
+
+@dataclass(frozen=True)
+class Tilted:
+    """Whole numbers y from `low` up, with chances in proportion to frequency × exp(η·y).
+
+    η gives the item's mean. Two equal frequencies make Bernoulli readings.
+    """
+
+    low: int
+    frequencies: tuple[float, ...]
+
+    @property
+    def width(self) -> int:
+        return len(self.frequencies) - 1
+
+    def angle(self, means: Floats) -> Floats:
+        """From 0 to π/2 along the scale. On it, binary readings are equally noisy everywhere."""
+        return np.arcsin(np.sqrt(np.clip((means - self.low) / self.width, 0, 1)))
+
+    def mean_at(self, angles: Floats) -> Floats:
+        means: Floats = self.low + self.width * np.sin(angles) ** 2
+        return means
+
+    def probabilities(self, means: Floats) -> Floats:
+        """By [mean, reading]."""
+        return self._tilted(self._tilt(means))[0]
+
+    def variances(self, means: Floats) -> Floats:
+        return np.interp(means - self.low, self._table[1], self._table[4])
+
+    def variance_at(self, mean: float) -> float:
+        return float(self.variances(np.array(mean)))
+
+    def log_likelihood(self, units: Floats, sums: Floats, means: Floats) -> Floats:
+        """By [row, mean], up to a constant for each row. Rows may have means of their own."""
+        tilt = self._tilt(means)
+        above, normaliser = sums - units * self.low, self._tilted(tilt)[1]
+        if means.ndim == 1:
+            logs: Floats = np.array([above, -units]).T @ np.array([tilt, normaliser])
+            return logs
+        return above[:, None] * tilt - units[:, None] * normaliser
+
+    def band(self, units: int, boundary: float) -> tuple[float, float]:
+        """The least and the greatest sum in doubt, by the root of the likelihood ratio."""
+        tilts, means, _, normalisers, _ = self._table
+        tilt = self._tilt(np.array([boundary]))
+        divergence = (tilts - tilt) * means - normalisers + self._tilted(tilt)[1]
+        roots = np.sign(tilts - tilt) * np.sqrt(2 * units * np.maximum(divergence, 0))
+        low, high = units * (self.low + np.interp([-_REACH, _REACH], roots, means))
+        return math.floor(low + 1e-6), math.ceil(high - 1e-6)
+
+    def nodes(self, low: float, high: float, anchor: float, stride: float) -> tuple[Floats, float]:
+        """Evenly spaced sums that cover a band, and their spacing, which is near `stride`."""
+        stride = max(math.floor(stride), 1)
+        first = low + (round(anchor + _OFFSET * stride) - low) % stride
+        return np.arange(first, high + 0.5, stride, dtype=np.float64), stride
+
+    def chances(self, units: int, mean: float, gains: Floats, stride: float) -> Floats:
+        """The weight of a node that these units reach by adding `gains` to the sum.
+
+        With a stride of 1 it is that gain's chance. Otherwise the sums between nodes are shared
+        out by cubic interpolation, which stays right when some ratings are never used.
+        """
+        reach = 8 * (math.sqrt(units * self.variance_at(mean)) + self.width) + 2 * stride
+        size = 2 ** math.ceil(math.log2(2 * reach))
+        spectrum = np.fft.rfft(self.probabilities(np.array([mean]))[0], size) ** units
+        if stride > 1:
+            x = np.abs(np.fft.fftfreq(size, stride / size))
+            kernel = (x - 1) * (x - 2) * np.where(x < 1, (x + 1) / 2, (3 - x) / 6) * (x < 2)
+            spectrum *= np.fft.rfft(kernel)
+        chances = np.fft.irfft(spectrum, size)
+        chances[np.abs(chances) < 1e-15] = 0
+        steps = np.rint(gains - units * self.low).astype(np.int64)
+        return np.where(np.abs(gains - units * mean) < reach, chances[steps % size], 0)
+
+    def _tilted(self, tilts: Floats) -> tuple[Floats, Floats]:
+        """Each reading's chance at each η, and the log of what they were divided by."""
+        logs = tilts[..., None] * np.arange(self.width + 1) + np.log(self.frequencies)
+        peak = logs.max(axis=-1, keepdims=True)
+        weights = np.exp(np.maximum(logs - peak, -200))
+        total = weights.sum(axis=-1, keepdims=True)
+        return weights / total, (peak + np.log(total))[..., 0]
+
+    def _moments(self, tilts: Floats) -> tuple[Floats, Floats, Floats]:
+        """The mean's distances from the two ends of the scale, and the variance."""
+        chances, steps = self._tilted(tilts)[0], np.arange(self.width + 1.0)
+        means = (chances * steps).sum(axis=-1)
+        variances = (chances * (steps - means[..., None]) ** 2).sum(axis=-1)
+        return means, (chances * steps[::-1]).sum(axis=-1), variances
+
+    def _tilt(self, means: Floats) -> Floats:
+        """The η that gives each mean."""
+        share = np.clip((means - self.low) / self.width, 1e-13, 1 - 1e-13)
+        logits: Floats = np.log(share / (1 - share))
+        if self.width == 1:
+            return logits - math.log(self.frequencies[1] / self.frequencies[0])
+        tilts = np.interp(logits, self._table[2], self._table[0])
+        below, above, variances = self._moments(tilts)
+        tilts += (logits - np.log(below / above)) * below * above / (self.width * variances)
+        return tilts
+
+    @cached_property
+    def _table(self) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+        """η, with the mean above `low`, its logit, the log normaliser and the variance."""
+        logs, steps = np.log(self.frequencies), np.arange(1, self.width + 1)
+        # Past these, nearly every reading is at one end. Between, the middle needs most detail.
+        least, most = (
+            -((logs[1:] - logs[0]) / steps).max(),
+            ((logs[-2::-1] - logs[-1]) / steps).max(),
+        )
+        middle = (logs[0] - logs[-1]) / self.width
+        ends = np.arcsinh(self.width * (np.array([least - 32, most + 32]) - middle))
+        tilts = middle + np.sinh(np.linspace(ends[0], ends[1], 1601)) / self.width
+        below, above, variances = self._moments(tilts)
+        return tilts, below, np.log(below / above), self._tilted(tilts)[1], variances
+
+
+Family = Gaussian | Tilted
+BERNOULLI = Tilted(0, (0.5, 0.5))

@@ -1,0 +1,1 @@
+"""Summaries, tables, LaTeX and figures, from a dataset."""

@@ -1,1 +1,0 @@
-"""The store, its summaries and its figures."""

@@ -1,0 +1,1 @@
+"""A study's results in zarr: writing them, and reading every format."""

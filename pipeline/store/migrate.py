@@ -1,0 +1,149 @@
+"""What later formats record and format 1 does not, worked out as far as it can be."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pipeline.common.fields import label as rounded
+from pipeline.store import schema
+from pipeline.store.arrays import METADATA, Array, Index
+from pipeline.store.files import Files
+from pipeline.store.marks import cells_of, without
+from pipeline.store.root import CORRUPT, Root, parsed
+from pipeline.store.schema import DONE, OUTCOMES, TRIAL, Axes
+
+if TYPE_CHECKING:
+    from pipeline.store.contents import Contents
+
+INCOMPLETE = "is lost or lacks finished trials"
+
+
+def arrays(files: Files, root: Root, axes: Axes) -> dict[str, Array]:
+    """Each variable with the chunks that it was made with, if any metadata still says."""
+    found: dict[str, Array] = {}
+    variables = schema.variables_of(axes)
+    for name, variable in variables.items():
+        accounts = parsed(files.read(f"{name}/{METADATA}")), (root.consolidated or {}).get(name)
+        candidates = []
+        for metadata in accounts:
+            with suppress(KeyError, TypeError, ValueError):
+                chunks = tuple(map(int, metadata["chunk_grid"]["configuration"]["chunk_shape"]))  # type: ignore[index]
+                if len(chunks) == len(variable.dims) and min(chunks) > 0:
+                    candidates.append(Array(name, variable, chunks))
+        if candidates:
+            found[name] = max(candidates, key=lambda array: _decodes(files, array, candidates))
+    of_trials = next((a.chunks for a in found.values() if a.dims == TRIAL), None)
+    for name, variable in variables.items():
+        if name not in found and of_trials and variable.dims == TRIAL:
+            found[name] = Array(name, variable, of_trials)
+    return {name: found.get(name) or Array.new(name, v, axes) for name, v in variables.items()}
+
+
+def _decodes(files: Files, array: Array, candidates: list[Array]) -> bool:
+    """Where the two accounts of an array differ, one of its chunks says which is right."""
+    if len(set(candidates)) == 1:
+        return True
+    key = next((key for key in files.keys() if key.startswith(f"{array.name}/c/")), None)  # noqa: SIM118
+    with suppress(ValueError):
+        return key is None or array.decode(files.read(key) or b"").size > 0
+    return False
+
+
+def contradictions(
+    values: Mapping[str, NDArray[Any]], done: NDArray[np.bool_], attributes: Mapping[str, Any]
+) -> Iterator[tuple[str, str]]:
+    """The variables whose finished trials no run can have written, each with its fault."""
+    settings = schema.decoded(attributes, "settings")
+    trials = {name: values[name][done] for name in OUTCOMES}
+    if settings["data"]:
+        del trials["risk"]  # A replay has none.
+    if lacking := [name for name, each in trials.items() if np.isnan(each).any()]:
+        yield from ((name, INCOMPLETE) for name in lacking)
+        return
+    for name, each in trials.items():
+        counted = name in ("false_alarms", "misses")
+        if not (np.isfinite(each) & (each >= 0)).all() or (counted and (each % 1).any()):
+            yield name, CORRUPT
+            return
+    with np.errstate(over="ignore"):
+        loss = trials["false_alarms"] + settings["model.miss_cost"] * trials["misses"]
+    if not np.allclose(trials["loss"], loss, rtol=1e-14, atol=0):
+        yield from ((name, "may be corrupt") for name in ("loss", "false_alarms", "misses"))
+
+
+def lost_chunks(contents: "Contents") -> Iterator[tuple[Array, Index]]:
+    """Without a ledger, a chunk is known to be lost only by the rest of its result."""
+    axes = contents.axes
+
+    def chunks(array: Array, region: Mapping[str, slice], held: bool) -> list[Index]:
+        indexes = (index for index, _, _ in array.overlaps(region, axes))
+        return [index for index in indexes if (array.key(index) in contents.written) == held]
+
+    for marker, *rest in map(contents.result, contents.markers()):
+        # A killed writer can have left values without their marker.
+        for array in rest if contents.root.consolidated else ():
+            for index in chunks(array, {}, held=True):
+                region = {d: span for d, span in array.region(index).items() if d in TRIAL}
+                if not chunks(marker, region, held=True):
+                    yield marker, chunks(marker, region, held=False)[0]
+        if marker.dims == TRIAL:
+            continue
+        # At T = 1 or B = 0 there is nothing to calibrate, and so a marker can stand alone.
+        marked = ~np.isnan(contents.read(marker, {}))
+        for place in {tuple(each[:3]) for each in np.argwhere(marked).tolist() if rest}:
+            if axes["B"][place[1]] > 0 and axes["T"][place[2]] > 1:
+                region = {dim: slice(i, i + 1) for dim, i in zip(marker.dims, place, strict=False)}
+                for array in rest:
+                    if not chunks(array, region, held=True):
+                        yield array, chunks(array, region, held=False)[0]
+
+
+def records(attributes: Mapping[str, Any], axes: Axes, status: NDArray[Any]) -> dict[str, Any]:
+    """The attributes `asked` and `mended`, from each run's config and its policies' settings."""
+    runs = schema.decoded(attributes, "provenance")
+    asked: list[dict[str, Any]] = []
+    mended: dict[str, list[Any]] = {}
+    code: dict[str, Any] = {}
+    for number, run in enumerate(runs):
+        overwrite = run["config"]["overwrite"]
+        for label in _listed(overwrite) if overwrite else ():
+            asked = without(asked, [label])
+            mended.pop(label, None)
+            code.pop(label, None)
+        asked.append(_request(run, axes))
+        for label, settings in run["policies"].items():
+            if code.setdefault(label, settings.get("code")) != settings.get("code"):
+                code[label], done = (
+                    settings.get("code"),
+                    status[axes["policy"].index(label)] == DONE,
+                )
+                # Some trials were kept if there are more than all the later runs together made.
+                if sum(later.get("trials", np.inf) for later in runs[number:]) < done.sum():
+                    mended[label] = cells_of(done.any(-1), axes)
+    return {"asked": asked, "mended": mended}
+
+
+def _request(run: Mapping[str, Any], axes: Axes) -> dict[str, Any]:
+    config, cells = run["config"], []
+    for label in run["policies"]:
+        node = config["policy"].get(label) or config["policy"].get(label.partition("-")[0]) or {}
+        stages = 1 if label == "na" else node.get("T") or config["T"]
+        cells += [[label, int(float(count))] for count in _listed(stages)]
+    p0, budgets = (
+        [rounded(float(value)) for value in _listed(config[dim])] if config[dim] else axes[dim]
+        for dim in ("p0", "B")
+    )
+    return {
+        "cells": cells,
+        "p0": p0 if set(p0) <= set(axes["p0"]) else axes["p0"],  # It can come from a file.
+        "B": budgets if config["B"] else [0.0],
+        "seeds": int(float(config["seeds"])),
+        "precision": config["precision"] and float(config["precision"]),
+    }
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
