@@ -97,7 +97,7 @@ def _decide(arguments: argparse.Namespace) -> None:
 def _run(arguments: argparse.Namespace) -> None:
     from pipeline.common.usercode.loading import find
     from pipeline.experiment.measuring.conductor import carry_out
-    from pipeline.experiment.measuring.progress import comparison
+    from pipeline.experiment.measuring.status import comparison
 
     plan = pipeline.Plan.read(arguments.plan)
     fdr = fields.optional(fields.fraction, "fdr", arguments.fdr)

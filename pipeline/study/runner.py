@@ -8,12 +8,12 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from pipeline.common.errors import InputError, StudyError
+from pipeline.common.progress import bar, with_time_left
 from pipeline.common.terminal import counted, say
 from pipeline.runtime.signals import deferred_signals
 from pipeline.store.location import Location
 from pipeline.store.writer import Writer, open_writer
 from pipeline.study import compatibility
-from pipeline.study.progress import progress
 from pipeline.study.rounds import Rounds, Tally
 from pipeline.study.saving import in_background
 from pipeline.study.setup import set_up
@@ -76,7 +76,7 @@ def _compute(
     try:
         with (
             nullcontext(client) if client else connect(study.cluster) as connected,
-            progress(total, bool(study.precision)) as show,
+            bar(0, total, with_time_left(total, "trials", bool(study.precision))) as show,
             in_background(writer.flush) as save,
         ):
             dispatcher = Dispatcher(connected, sites, save, study.cluster.wait)

@@ -16,15 +16,16 @@ import pandas as pd
 
 from pipeline.common import fields
 from pipeline.common.errors import InputError, InputWarning, StudyError
+from pipeline.common.progress import bar
 from pipeline.common.terminal import counted, say
 from pipeline.experiment.experiment import Experiment
-from pipeline.experiment.measuring import progress
 from pipeline.experiment.measuring.calling import Measure, Terms, run_batch, shipped
 from pipeline.experiment.measuring.calls import Call, StagePlan
 from pipeline.experiment.measuring.journal import Journal, open_journal
 from pipeline.experiment.measuring.outage import OutageWatch
 from pipeline.experiment.measuring.settings import Calling
 from pipeline.experiment.measuring.stage import Stage
+from pipeline.experiment.measuring.status import comparison, standing
 from pipeline.experiment.plans import Plan
 from pipeline.runtime.signals import deferred_signals
 from pipeline.runtime.spec import ClusterSpec
@@ -66,7 +67,7 @@ def conduct(
     calling = plan.calling.but(concurrency=concurrency, retries=retries, timeout=timeout)
     experiment = carry_out(plan, measure, journal, calling, client=client)
     verdicts = experiment.verdicts()
-    say(progress.comparison(experiment))
+    say(comparison(experiment))
     return verdicts
 
 
@@ -176,19 +177,19 @@ class _Conductor:
         return StagePlan.of(frame.attrs["stage"], self.budget, units, self.calling.units_per_call)
 
     def _measure(self, experiment: Experiment, calls: list[Call], wanted: list[Call]) -> None:
-        journal, standing = self.journal, progress.standing(experiment.state)
+        journal, so_far = self.journal, standing(experiment.state)
         stage = f"Stage {calls[0].stage} of {self.stages}"
         units, items = sum(call.units for call in wanted), len({call.item for call in wanted})
 
         def status(spent: int) -> str:
-            return f"{stage}: {spent:,} of {self.budget:,} units spent{standing}"
+            return f"{stage}: {spent:,} of {self.budget:,} units spent{so_far}"
 
         say(f"{status(journal.spent)}. Measuring {units:,} more, on {counted(items, 'item')}")
         watch = OutageWatch(calls, set(calls).difference(wanted), journal.broken)
         with deferred_signals() as check_signals:
             retries, check = self.calling.retries, experiment.check
             running = Stage(wanted, watch, self.slots(), journal, self.terms, retries, check)
-            with progress.bar(journal.spent, journal.spent + units, status) as show:
+            with bar(journal.spent, journal.spent + units, status) as show:
 
                 def heartbeat() -> None:
                     check_signals()
