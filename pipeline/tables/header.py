@@ -59,8 +59,8 @@ class Layout:
     def of_readings(cls, keys: TableKeys, staged: bool) -> "Layout":
         shapes = tuple(("item", *shape) for shape in SHAPES)
         if staged:
-            return cls(shapes, ("stage", "units"), ("sd",), keys)
-        return cls(shapes, ("units",), ("sd", "stage"), keys)
+            return cls(shapes, ("stage", "units"), ("sd", "batch", "call"), keys)
+        return cls(shapes, ("units",), ("sd", "stage", "batch", "call"), keys)
 
     @property
     def holds_readings(self) -> bool:

@@ -18,7 +18,7 @@ SHAPES = (
     ("counts",),
 )
 MEASURES = ("value", "successes", "trials", "failures", "counts")
-ROLES = ("item", "stage", *MEASURES, "units", "sd", "label", "ignore")
+ROLES = ("item", "stage", *MEASURES, "units", "sd", "batch", "label", "ignore")
 _MAY_BE_SEVERAL = ("item", "value", "ignore")
 
 Pairs = tuple[tuple[str, tuple[str, ...]], ...]
@@ -104,8 +104,8 @@ def _columns(key: str, given: Any) -> tuple[Pairs, tuple[float, ...]]:
 
     role_of: dict[str, str] = {}
     for role, titles in named.items():
-        # Labels come from another table, whose column may share a name with one of the readings'.
-        for title in titles if role != "label" else ():
+        # Labels come from another table, and a batch may also be a stage or part of a name.
+        for title in titles if role not in ("label", "batch") else ():
             if title in role_of:
                 raise InputError(
                     f"{key} names {title!r} twice, for {role_of[title]} and {role}; keep one"

@@ -13,6 +13,7 @@ from pipeline.common.progress import progress
 from pipeline.tables.cells import Flags, Floats, Integers, and_more, first, show
 from pipeline.tables.copies import Part, notice_copies, refuse_repeated_paths
 from pipeline.tables.header import Layout
+from pipeline.tables.journal import COLUMNS
 from pipeline.tables.keys import TableKeys
 from pipeline.tables.names import Catalogue, parse_items, suggestion, warn_of_summary_row
 from pipeline.tables.notices import Review
@@ -37,6 +38,8 @@ class Readings:
     value: Floats  # the mean, or NaN if it was lost
     units: Floats
     squares: Floats  # the sum of squared deviations from the mean, or NaN if no sd was given
+    batch: Integers  # the same for the same name in every item and file, or -1 if it has none
+    call: Integers  # from 0, and different for each call in a journal, or -1 in other tables
     _places: tuple[Place, ...] = field(repr=False)
     _origin: Integers = field(repr=False)  # the position among all the places' rows
 
@@ -71,6 +74,8 @@ class Readings:
             value=self.value[kept],
             units=self.units[kept],
             squares=self.squares[kept],
+            batch=self.batch[kept],
+            call=self.call[kept],
             _origin=self._origin[kept],
         )
 
@@ -104,7 +109,9 @@ def read_readings(
     layout = Layout.of_readings(keys, staged=stages is not None)
     catalogue = Catalogue(() if items is None else items)
     parts: list[Part] = []
-    squares = []
+    squares, batches = [], []
+    calls: list[Integers] = []
+    batch_names = Catalogue()
     for number, source in enumerate(sources, start=1):
         name = source_name(source, "readings DataFrame" + f" {number}" * (len(sources) > 1))
         with progress(f"Reading {name}"):
@@ -119,6 +126,9 @@ def read_readings(
         place = Place(table.name, table.rows[row], table.kind)
         parts.append(Part(place, index[row], stage, value, units, given is not None))
         squares.append(entries.squares)
+        batches.append(_batches(table, batch_names)[row])
+        made = max((int(each.max(initial=-1)) + 1 for each in calls), default=0)
+        calls.append(_calls(table, row, index[row], made))
         del table
 
     _notice_empty(parts, may_be_empty)
@@ -133,9 +143,27 @@ def read_readings(
         np.concatenate([real, *(part.value for part in parts)]),
         np.concatenate([real, *(part.units for part in parts)]),
         np.concatenate([real, *squares]),
+        np.concatenate([whole, *batches]),
+        np.concatenate([whole, *calls]),
         tuple(part.place for part in parts),
         np.arange(index.size),
     )
+
+
+def _batches(table: Table, known: Catalogue) -> Integers:
+    if "batch" not in table.columns:
+        return np.full(len(table), -1)
+    names, codes = table["batch"].texts()
+    is_named = np.array([bool(name.strip()) for name in names], dtype=bool)
+    return np.where(is_named, known.admit(names), -1)[codes]
+
+
+def _calls(table: Table, row: Integers, item: Integers, start: int) -> Integers:
+    if not {*COLUMNS} <= table.columns.keys():
+        return np.full(row.size, -1)
+    cells = {"item": item, "stage": table["stage"].texts()[1][row]}
+    frame = pd.DataFrame(cells | {"call": table["call"].texts()[1][row]})
+    return start + frame.groupby(list(frame), sort=False).ngroup().to_numpy().astype(np.int64)
 
 
 def _item_positions(table: Table, catalogue: Catalogue, may_add: bool) -> Integers:

@@ -252,3 +252,24 @@ def test_where_sees_through_a_no_break_space(save):
 def test_a_ragged_row_must_reach_its_first_replicate(save):
     with pytest.raises(InputError, match="row 3: the row ends before the column 'a'"):
         read_readings(save("item,a,b,c", "x,1", "y;1;2"), SIDE_BY_SIDE)
+
+
+def test_batches_are_matched_by_name_across_items_and_files():
+    one = pd.DataFrame({"item": ["a", "b", "a"], "value": [1, 2, 3], "Batch": ["x", "y", ""]})
+    two = pd.DataFrame({"item": ["b", "a"], "value": [4, 5], "batch": ["z", "y"]})
+    three = pd.DataFrame({"item": ["a"], "value": [6]})
+    x, y, none, z, y_again, absent = read_readings([one, two, three]).batch
+    assert len({x, y, z} - {-1}) == 3
+    assert (none, y_again, absent) == (-1, y, -1)
+
+
+def test_each_call_in_a_journal_has_its_own_number(tmp_path):
+    journal = tmp_path / "journal.csv"
+    journal.write_text(
+        "item,stage,value,units,call\na,1,1,1,q1:0+2\na,1,0,1,q1:0+2\nb,1,0,1,q1:0+2\n"
+        "a,1,1,1,q1:2+1\na,2,1,1,q1:0+2\n"
+    )
+    other = pd.DataFrame({"item": ["a"], "value": [1], "call": ["het"]})
+    readings = read_readings([journal, other], TableKeys.checked({"batch": "call"}))
+    assert readings.call.tolist() == [0, 0, 1, 2, 3, -1]
+    assert readings.batch.tolist() == [-1] * 5 + [0]
