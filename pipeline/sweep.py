@@ -18,7 +18,7 @@ from pipeline.config.compose import BUILT_IN, compose_config, user_folders
 from pipeline.config.habits import FLAGS
 from pipeline.config.overrides import jobs_of, variations_of
 from pipeline.config.validate import study_of
-from pipeline.study.head_start import give_head_start, has_own_code, with_forked_workers
+from pipeline.study.head_start import has_own_code, with_forked_workers
 from pipeline.study.spec import Study
 
 # The numerical stack is imported inside the functions, so that bad input is refused at once.
@@ -136,7 +136,6 @@ def _sweep(arguments: argparse.Namespace, own_process: bool) -> None:
         [study(*job) for job in _with_variations(config, overrides, folders)]
         for config, (overrides, _) in zip(configs, jobs, strict=True)
     ]
-    give_head_start(studies[0][0])
     alone = own_process and not any(has_own_code(each) for job in studies for each in job)
     failed = 0
     for variations in studies:

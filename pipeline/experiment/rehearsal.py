@@ -4,19 +4,14 @@ import math
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import cast
 
 import numpy as np
 
 from pipeline.common.errors import InputWarning
 from pipeline.models.recording import Recording
-from pipeline.models.state import State
 from pipeline.models.two_group.lookup import has_table
 from pipeline.models.two_group.model import TwoGroups
 from pipeline.models.two_group.program import TabulatedProgram
-from pipeline.models.two_group.warm_up import warm_up
-from pipeline.numerics.aside import compile_aside
 from pipeline.numerics.streams import SAMPLING, generator
 from pipeline.policies.interface import Policy
 from pipeline.policies.olfc import Olfc, OpenLoopFeedback
@@ -48,7 +43,6 @@ def best_policy(
 ) -> tuple[str, Policy]:
     needs_program = not problem.obstacle(stages)
     world = None if pilot is None else _resampled(problem, budget, pilot)
-    _give_head_start(problem, world, needs_program)
     if world is not None:
         name, policy, _ = _winner(world, budget, stages)
         if name != "optimal" or world.problem is problem:
@@ -58,15 +52,6 @@ def best_policy(
     if needs_program:
         return "optimal", problem.program(budget, stages)
     return "olfc", _calibrated(Simulated(problem), budget, stages)
-
-
-def _give_head_start(problem: TwoGroups, replayed: World | None, with_program: bool) -> None:
-    calibrates = replayed is not None or not with_program
-    tabulated = has_table(cast(TwoGroups, replayed.problem) if replayed else problem)
-    needs = calibrates and tabulated, calibrates and not tabulated, with_program
-    compile_aside(f"next {needs}", partial(warm_up, *needs))
-    if calibrates:  # Compiled now, in what would be a wait for the other core's solver.
-        problem.log_odds(State.start(problem, 1, 1))
 
 
 def rehearse(

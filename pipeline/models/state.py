@@ -1,18 +1,16 @@
 """An experiment between two stages: all that a policy may see."""
 
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
+from functools import cached_property
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from pipeline.numerics.checks import Floats
-from pipeline.numerics.compiled import compiled_when_hot
-from pipeline.numerics.spread import any_units
-
-if TYPE_CHECKING:
-    from pipeline.models.interface import Model
-
+from pipeline.numerics.spread import any_units, whole_part
 
 T = TypeVar("T")
 
@@ -38,6 +36,50 @@ class Measured(NamedTuple):
     freedom: Floats | None = None
 
 
+class Problem(ABC):
+    """`n` tests, what is believed of them, their costs and the limits on measuring them.
+
+    This is the part of a `Model` that a state needs. `max_units`, the cap over all stages, is one
+    number or has an entry a test.
+    """
+
+    n: int
+    miss_cost: float
+    whole_units: bool
+    max_units: Floats | float | None
+    fdr: float | None
+    uses_spread = True  # Whether draws must report the spread of readings, and not just means.
+
+    @property
+    @abstractmethod
+    def p(self) -> Floats | float:
+        """The chance of being an alternative before any reading, for all tests or for each."""
+
+    @abstractmethod
+    def log_odds(self, state: "State") -> Floats:
+        """Each test's log-odds of being an alternative, given the readings so far."""
+
+    @abstractmethod
+    def posterior(self, state: "State") -> Any:
+        """All that the readings so far say, in the model's own form."""
+
+    def budget_for(self, per_test: float) -> float:
+        budget = per_test * self.n
+        return whole_part(budget) if self.whole_units else budget
+
+    @cached_property
+    def caps(self) -> Floats | None:
+        if self.max_units is None:
+            return None
+        caps = np.broadcast_to(self.max_units, self.n).astype(np.float64)
+        return np.floor(caps) if self.whole_units else caps
+
+    @property
+    def cutoff(self) -> float:
+        """The log-odds above which calling a test an alternative costs less."""
+        return -math.log(self.miss_cost)
+
+
 @dataclass(frozen=True, eq=False)
 class State:
     """An experiment between two stages. Its arrays have an entry a test and are read-only.
@@ -53,7 +95,7 @@ class State:
             of freedom. None where the model has no use for them.
     """
 
-    problem: "Model"
+    problem: Problem
     stages: int
     budget: float
     budget_left: float
@@ -67,7 +109,7 @@ class State:
 
     @classmethod
     def start(
-        cls, problem: "Model", budget: float, stages: int, entropy: tuple[int, ...] = (0,)
+        cls, problem: Problem, budget: float, stages: int, entropy: tuple[int, ...] = (0,)
     ) -> "State":
         nothing = _read_only(np.zeros(problem.n))
         return cls(problem, stages, budget, budget, nothing, nothing, _entropy=entropy)
@@ -84,8 +126,10 @@ class State:
 
         `total` is the sum of the units, if the caller has it.
         """
-        spent, mean = np.empty(units.size), np.empty(units.size)
-        _pool(self.spent, self.mean, units, readings, spent, mean)
+        spent, measured = self.spent + units, units > 0
+        with np.errstate(invalid="ignore"):  # 0/0 for a test that has had no units yet.
+            moved = self.mean + (readings - self.mean) * (units / spent)
+        mean = np.where(measured, moved, self.mean)
         total = float(units.sum()) if total is None else total
         return State(
             self.problem,
@@ -165,13 +209,3 @@ def left_after(spending: float, left: float, budget: float) -> float:
 def _read_only(array: Floats) -> Floats:
     array.setflags(write=False)
     return array
-
-
-@compiled_when_hot
-def _pool(
-    spent: Floats, mean: Floats, units: Floats, readings: Floats, total: Floats, pooled: Floats
-) -> None:
-    for i in range(units.size):
-        total[i] = spent[i] + units[i]
-        moved = mean[i] + (readings[i] - mean[i]) * (units[i] / total[i])
-        pooled[i] = moved if units[i] > 0 else mean[i]

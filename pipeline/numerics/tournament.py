@@ -10,7 +10,7 @@ import numpy as np
 
 from pipeline.numerics.checks import Floats, Integers
 from pipeline.numerics.compiled import borrowed, compiled, inlined
-from pipeline.numerics.singles import Singles, bits, reading, stream_of
+from pipeline.numerics.unit_sampler import UnitSampler, bits, reading, stream_of
 
 # A pointer, so that one compiled loop serves every rule: (units, mean, distance, variance).
 INDEX = ctypes.CFUNCTYPE(*[ctypes.c_double] * 5)
@@ -68,7 +68,7 @@ def _replay(tree: Integers, leaf: int, rank: int, ticket: int) -> None:
 
 @compiled
 def spend(
-    singles: Singles,
+    sampler: UnitSampler,
     budget: int,
     caps: Floats,
     index: Callable[[float, float, float, float], float],
@@ -81,8 +81,8 @@ def spend(
 
     Also the test whose index was NaN, which ends the trial, or else −1.
     """
-    n, seed = caps.size, singles.seed
-    source = borrowed(singles)
+    n, seed = caps.size, sampler.seed
+    source = borrowed(sampler)
     np.random.seed(np.int64(seed >> np.uint64(32)))  # noqa: NPY002 (numba's own, for the index)
     random.seed(int(seed >> np.uint64(33)))
     table = np.zeros(_TABULATED_UNITS**2 // 2 + _TABULATED_UNITS if tabulated else 1)

@@ -15,8 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pipeline.common.usercode.digest import Digester
-from pipeline.models.interface import Model
-from pipeline.models.state import State
+from pipeline.models.state import Problem, State
 from pipeline.numerics.checks import Flags
 from pipeline.numerics.tournament import INDEX, Ranking
 from pipeline.policies.interface import PolicyError, Sequential
@@ -61,7 +60,7 @@ class IndexRule(Sequential):
         raise PolicyError("an index rule looks after every unit, so it cannot plan a stage")
 
     @contextmanager
-    def ranking(self, problem: Model) -> Iterator[Ranking]:
+    def ranking(self, problem: Problem) -> Iterator[Ranking]:
         line, errors = line_of(problem), list[BaseException]()
 
         def interpreted(*record: float) -> float:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from pipeline.common.tasks import Task
 from pipeline.models.interface import Draw, Model
-from pipeline.models.state import State
+from pipeline.models.state import Problem, State
 from pipeline.numerics.checks import Flags, Floats
 from pipeline.numerics.lists import longest_list
 from pipeline.numerics.streams import Key
@@ -46,7 +46,7 @@ class Sequential(ABC):
     """A policy that looks after every unit. It has no stages, and is stored at T = 1."""
 
     @abstractmethod
-    def ranking(self, problem: Model) -> AbstractContextManager[Ranking]:
+    def ranking(self, problem: Problem) -> AbstractContextManager[Ranking]:
         """The index for one trial. A PolicyError in the context gives way to its cause."""
 
 

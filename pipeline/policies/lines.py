@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.models.interface import Model
+from pipeline.models.state import Problem
 from pipeline.models.two_group.model import TwoGroups
 from pipeline.numerics.checks import Flags, Floats
 
@@ -25,7 +25,7 @@ class Line(NamedTuple):
     noise_var: float | None = None
 
 
-def line_of(problem: Model) -> Line:
+def line_of(problem: Problem) -> Line:
     if isinstance(problem, TwoGroups):
         return _midway(problem.columns[1], problem.columns[2])._replace(noise_var=problem.noise_var)
     from pipeline.models.grid.model import Threshold  # Slow to import.

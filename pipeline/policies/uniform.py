@@ -5,8 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from pipeline.models.interface import Model
-from pipeline.models.state import State
+from pipeline.models.state import Problem, State
 from pipeline.numerics.checks import Floats
 from pipeline.numerics.spread import spread
 
@@ -28,7 +27,7 @@ def equal_shares(state: State, total: float) -> Floats:
 
 
 @lru_cache(maxsize=4)
-def _opening_shares(problem: Model, total: float) -> Floats:
+def _opening_shares(problem: Problem, total: float) -> Floats:
     """Nothing is measured yet, so they are the same in every trial."""
     return _equal_within_limits(State.start(problem, total, 1), total)
 

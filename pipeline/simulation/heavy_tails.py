@@ -8,7 +8,7 @@ from pipeline.models.interface import Draw
 from pipeline.models.state import Measured, State
 from pipeline.numerics.checks import Floats
 from pipeline.numerics.compiled import compiled
-from pipeline.numerics.singles import Singles, normal, sharpness, stream_of
+from pipeline.numerics.unit_sampler import UnitSampler, normal, sharpness, stream_of
 
 
 class HeavyTailed:
@@ -16,10 +16,14 @@ class HeavyTailed:
 
     def __init__(self, gaussian: Draw, df: float) -> None:
         self.key, self.truth = gaussian.key, gaussian.truth
-        self._singles = gaussian.singles()._replace(df=df)
+        self._sampler = gaussian.unit_sampler()._replace(df=df)
 
-    def singles(self) -> Singles:
-        return self._singles
+    @property
+    def nbytes(self) -> int:
+        return self.truth.nbytes + self._sampler.values.nbytes + self._sampler.details.nbytes
+
+    def unit_sampler(self) -> UnitSampler:
+        return self._sampler
 
     def read(self, state: State, units: Floats) -> Measured:
         means, squares, _, _ = self._stage(state.units, units)
@@ -40,8 +44,8 @@ class HeavyTailed:
         return weighed
 
     def _stage(self, past: tuple[Floats, ...], units: Floats) -> Floats:
-        singles, used = self._singles, sum(map(np.ceil, past), np.zeros(units.size))
-        return _read(singles.seed, singles.values, singles.sds, singles.df, used, units)
+        sampler, used = self._sampler, sum(map(np.ceil, past), np.zeros(units.size))
+        return _read(sampler.seed, sampler.values, sampler.sds, sampler.df, used, units)
 
 
 @compiled

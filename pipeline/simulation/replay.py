@@ -9,7 +9,7 @@ from pipeline.models.catalogue import Limits, ModelSpec
 from pipeline.models.interface import Draw
 from pipeline.models.recording import Recording
 from pipeline.numerics.streams import SAMPLING, Key, generator
-from pipeline.simulation.dealing import RecordedDraw
+from pipeline.simulation.recorded_draw import RecordedDraw
 from pipeline.simulation.worlds import Fold, World
 
 

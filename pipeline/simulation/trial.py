@@ -57,7 +57,7 @@ def play(policy: Policy, problem: Model, draw: Draw, budget: float, stages: int)
 def _after_every_unit(policy: Sequential, state: State, draw: Draw) -> State:
     caps = np.full(state.n, np.inf) if state.room is None else np.floor(state.room)
     with policy.ranking(state.problem) as ranking:
-        totals, stuck = spend(draw.singles(), int(whole_part(state.budget)), caps, *ranking)
+        totals, stuck = spend(draw.unit_sampler(), int(whole_part(state.budget)), caps, *ranking)
         units, sums, squares = totals.T.copy()
         if stuck >= 0:
             record = f"{units[stuck]:g} units with a mean of {sums[stuck] / units[stuck]:.6g}"

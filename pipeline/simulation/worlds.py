@@ -68,7 +68,7 @@ class World(ABC):
         if key in kept:
             return kept[key]
         draw = self.draw(key)
-        if len(kept) * max(getattr(draw, "nbytes", 0), 100 * self.problem.n) < _BYTES_TO_KEEP:
+        if len(kept) * max(draw.nbytes, 100 * self.problem.n) < _BYTES_TO_KEEP:
             kept[key] = draw
         return draw
 

@@ -54,5 +54,5 @@ def _check(differences: dict[str, Any], model: Model) -> None:
                 f"the truth's {key} is {differences[key]}, but it must be the model's, since any "
                 f"experimenter knows it; change model.{key} instead"
             )
-    if "noise_df" in differences and not model.draw((0,)).singles().is_gaussian:
+    if "noise_df" in differences and not model.draw((0,)).unit_sampler().is_gaussian:
         raise InputError("truth.noise_df is for continuous readings; leave it out")

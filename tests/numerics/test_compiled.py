@@ -1,5 +1,4 @@
 import os
-import pickle
 import subprocess
 import sys
 import time
@@ -10,7 +9,6 @@ import numba
 import numpy as np
 import pytest
 
-from pipeline.models.state import _pool
 from pipeline.models.two_group import grid
 from pipeline.models.two_group.lagrangian import bracket
 from pipeline.numerics import aside, code_cache
@@ -121,54 +119,6 @@ def test_a_users_numba_works_with_what_was_compiled_for_us(cache):
 def test_arrays_are_indexed_as_numpy_would(cache, view):
     cube = np.random.default_rng(0).normal(size=(2, 4, 6))[view]
     np.testing.assert_array_equal(compiled(gathered)(cube), gathered(cube))
-
-
-def test_a_kernel_is_pickled_by_name():
-    assert pickle.loads(pickle.dumps(_pool)) is _pool
-
-
-def test_a_state_moves_on_without_numba_and_with_the_same_bits():
-    script = """
-import pickle, sys
-from pipeline.models.state import _pool
-_pool(*(arrays := pickle.load(sys.stdin.buffer)))
-pickle.dump((arrays, "numba" in sys.modules), sys.stdout.buffer)
-"""
-    arguments = np.random.default_rng(0).normal(size=(6, 50)).clip(0)
-    arguments[3, arguments[2] == 0] = np.nan
-    words = [sys.executable, "-W", "error", "-c", script]
-    child = subprocess.run(words, input=pickle.dumps(arguments), capture_output=True, check=True)
-    result, used_numba = pickle.loads(child.stdout)
-    assert not used_numba
-    _pool(*arguments)
-    assert result.tobytes() == arguments.tobytes()
-    assert (result[4] == arguments[0] + arguments[2]).all()
-
-
-def test_the_warm_up_compiles_with_the_types_of_real_calls():
-    script = """
-import gc
-from pipeline import Belief, State
-from pipeline.numerics.compiled import _Kernel
-from pipeline.models.two_group.model import TwoGroups
-from pipeline.models.two_group.warm_up import warm_up
-from pipeline.policies.olfc import OpenLoopFeedback
-from pipeline.simulation.worlds import Simulated
-
-def signatures():
-    kernels = [each for each in gc.get_objects() if isinstance(each, _Kernel)]
-    return {(k.__name__, s) for k in kernels if "_entry" in vars(k) for s in k._entry.signatures}
-
-for n in (5, 1000):
-    problem = TwoGroups(Belief(0.1, 0, 1, 0, 0.1), n)
-    for policy in (problem.program(4.0 * n, 2), OpenLoopFeedback((0.5, 1.0))):
-        Simulated(problem).mean_loss(policy, 4.0, 2, 0, 1)
-used = signatures()
-warm_up(True, True, True)
-assert signatures() == used, signatures() - used
-"""
-    child = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert child.returncode == 0, child.stderr
 
 
 def test_an_interpreted_call_gives_the_compiled_bits():

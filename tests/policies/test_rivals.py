@@ -10,8 +10,8 @@ from scipy.special import betainc
 
 from pipeline import IndexRule
 from pipeline.common.tasks import evaluate
-from pipeline.numerics.singles import reading
 from pipeline.numerics.tournament import lot
+from pipeline.numerics.unit_sampler import reading
 from pipeline.policies.interface import PolicyError
 from pipeline.policies.rivals import Apt, _optimistic_change
 from pipeline.simulation.trial import decided, errors_of
@@ -79,11 +79,11 @@ def test_a_rival_makes_each_choice_that_a_plain_loop_makes(name, case):
     overrides, *line, is_yes = CASES[case]
     policy, world = prepared(*overrides, f"policies={name}")
     draw, n, cap = world.draw((0, 0, 3)), 30, world.problem.max_units or math.inf
-    singles, seen, indices = draw.singles(), [[] for _ in range(n)], np.full(n, -math.inf)
+    sampler, seen, indices = draw.unit_sampler(), [[] for _ in range(n)], np.full(n, -math.inf)
     for budget in range(1, 301):
         tied = np.flatnonzero(np.isclose(indices, indices.min(), rtol=1e-10, atol=1e-14))
-        test = min(tied, key=lambda i: lot(singles.seed, i, len(seen[i])))
-        seen[test].append(reading(singles, test, len(seen[test])))
+        test = min(tied, key=lambda i: lot(sampler.seed, i, len(seen[i])))
+        seen[test].append(reading(sampler, test, len(seen[test])))
         full = len(seen[test]) == cap
         indices[test] = math.inf if full else plain_index(name, seen[test], *line)
         state, decisions = decided(policy, world.problem, draw, budget, 1)

@@ -18,8 +18,8 @@ from pipeline.models.grid.readings import PlainRows, Totals, is_run
 from pipeline.models.interface import array_bytes
 from pipeline.models.state import Measured, State
 from pipeline.numerics.checks import Flags, Floats, Integers
-from pipeline.numerics.singles import Singles
 from pipeline.numerics.streams import Key, generator
+from pipeline.numerics.unit_sampler import UnitSampler
 
 _CELLS, _CELLS_PER_E_FOLD, _FINEST = 60, 8.0, 2e-4
 _PARTS = 8  # Of a cell, to find the mean within it.
@@ -32,7 +32,7 @@ class Items(Protocol):
 
     def read(self, units: Integers, random: np.random.Generator) -> Measured: ...
 
-    def singles(self, key: Key) -> Singles: ...
+    def unit_sampler(self, key: Key) -> UnitSampler: ...
 
 
 @dataclass(eq=False)
@@ -50,8 +50,8 @@ class ThresholdDraw:
         round_ = state.stages_used
         return self.items.read(np.rint(units).astype(np.int64), generator((*self.key, round_)))
 
-    def singles(self) -> Singles:
-        return self.items.singles(self.key)
+    def unit_sampler(self) -> UnitSampler:
+        return self.items.unit_sampler(self.key)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +66,10 @@ class Raters:
         sums = counts @ (self.low + np.arange(counts.shape[1]))
         return Measured(sums / np.where(units > 0, units, np.nan))
 
-    def singles(self, key: Key) -> Singles:
+    def unit_sampler(self, key: Key) -> UnitSampler:
         n, count = self.chances.shape
         ratings = np.tile(self.low + np.arange(count, dtype=np.float64), n)
-        return Singles.redrawn(key, np.full(n, count), ratings, self.chances.ravel())
+        return UnitSampler.with_replacement(key, np.full(n, count), ratings, self.chances.ravel())
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,8 +85,8 @@ class Gauges:
         freedom = np.maximum(units - 1.0, 0)
         return Measured(readings, self.variances * random.gamma(freedom / 2, 2), freedom)
 
-    def singles(self, key: Key) -> Singles:
-        return Singles.gaussian(key, self.means, self.variances)
+    def unit_sampler(self, key: Key) -> UnitSampler:
+        return UnitSampler.gaussian(key, self.means, self.variances)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,10 +107,12 @@ class Replicates:
         squares = np.bincount(items, (values - means[items]) ** 2, units.size)
         return Measured(means, squares.astype(np.float64), np.maximum(units - 1.0, 0))
 
-    def singles(self, key: Key) -> Singles:
+    def unit_sampler(self, key: Key) -> UnitSampler:
         rows = self.rows
         spread = np.sqrt(np.nan_to_num(rows.squares) / rows.units)
-        return Singles.redrawn(key, np.bincount(rows.index), rows.value, rows.units, spread)
+        return UnitSampler.with_replacement(
+            key, np.bincount(rows.index), rows.value, rows.units, spread
+        )
 
 
 class Population(Protocol):

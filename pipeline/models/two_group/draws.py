@@ -11,8 +11,8 @@ from pipeline.models.state import Measured, State
 from pipeline.numerics.checks import Flags, Floats
 from pipeline.numerics.compiled import brief
 from pipeline.numerics.normals import standard_normals
-from pipeline.numerics.singles import Singles
 from pipeline.numerics.streams import Key, generator
+from pipeline.numerics.unit_sampler import UnitSampler
 
 if TYPE_CHECKING:
     from pipeline.models.two_group.model import TwoGroups
@@ -62,8 +62,8 @@ class GaussianDraw:
         _add_noise(self.means, noise, units, self._noise_var, readings)
         return Measured(readings)
 
-    def singles(self) -> Singles:
-        return Singles.gaussian(self.key, self.means, self._noise_var)
+    def unit_sampler(self) -> UnitSampler:
+        return UnitSampler.gaussian(self.key, self.means, self._noise_var)
 
 
 class KeptDraws:

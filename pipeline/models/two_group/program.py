@@ -8,8 +8,7 @@ from numpy.typing import NDArray
 
 from pipeline.models.state import State
 from pipeline.models.two_group.bound import Tables, solve_program
-from pipeline.models.two_group.grid import Grid, Prior, frame_grid, locate
-from pipeline.models.two_group.induction import move_on, stop_or_finish
+from pipeline.models.two_group.grid import locate
 from pipeline.models.two_group.single_stage import groups_of, single_stage_plan
 from pipeline.numerics.checks import Floats, Integers
 from pipeline.numerics.compiled import borrowing
@@ -68,29 +67,6 @@ class TabulatedProgram:
 
 def tabulated_program(problem: "TwoGroups", budget: float, stages: int) -> TabulatedProgram:
     return TabulatedProgram(*solve_program(problem, budget, stages))
-
-
-def rehearse_kernels(in_order: bool) -> None:
-    """Call a program's kernels on a grid of one cell: as it needs them, or its first ones last."""
-    prior, one = Prior(0.0, 1.0, 0.0, 1.0, 0.0, 0.0, 0.0, 1.0), np.ones(1)
-    grid = Grid(np.zeros(1), np.ones((1, 2)), 1, 1.0)
-    values, moves = np.zeros((1, 1, 1)), np.zeros((1, 1, 1), np.int16)
-
-    def first() -> None:
-        stop_or_finish(prior, grid, 0, one, 0.0, False, values, values)
-        frame_grid(prior, grid.levels, 1, 0.1)
-
-    if in_order:
-        first()
-    move_on(prior, grid, 0, one, 0, values, values, moves, (one, one, one))
-    spent, spending = np.zeros(1), np.zeros((1, 1), np.float32)
-    spent.flags.writeable = False  # As a state's is.
-    cells = np.empty(1, np.int64)
-    locate(prior, grid, spent, spent, cells)
-    _total(spending[0], cells)
-    _mix(moves[0], spending, grid.levels, cells, spent, 0, 0, 0.0, one)
-    if not in_order:
-        first()
 
 
 class _Group:

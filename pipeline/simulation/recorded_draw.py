@@ -14,8 +14,8 @@ from pipeline.models.recording import Recording
 from pipeline.models.state import Measured, State
 from pipeline.numerics.checks import Floats, Integers
 from pipeline.numerics.compiled import borrowing, compiled, inlined
-from pipeline.numerics.singles import Singles
 from pipeline.numerics.streams import Key
+from pipeline.numerics.unit_sampler import UnitSampler
 
 Places = NDArray[np.unsignedinteger]  # Among an item's replicates.
 
@@ -69,9 +69,11 @@ class RecordedDraw:
             _deal(*given, spent, units, with_squares, self._decks, self._depths, found)
         return found
 
-    def singles(self) -> Singles:
+    def unit_sampler(self) -> UnitSampler:
         own = self._recording.subset(self._items)
-        return Singles.dealt(self.key, own.lengths, own.values, own.units, own.squares)
+        return UnitSampler.without_replacement(
+            self.key, own.lengths, own.values, own.units, own.squares
+        )
 
 
 @borrowing

@@ -10,7 +10,7 @@ from pipeline.models.grid.model import Threshold
 from pipeline.models.grid.question import Question
 from pipeline.models.recording import Recording
 from pipeline.numerics.streams import generator
-from pipeline.simulation.dealing import RecordedDraw
+from pipeline.simulation.recorded_draw import RecordedDraw
 from pipeline.tables.readings import read_readings
 
 COPIES = 4000

@@ -20,7 +20,7 @@ _CHILD = 2**31  # Ends a key, where stages count from 0.
 _STEP = np.uint64(0x9E3779B97F4A7C15)
 
 
-class Singles(NamedTuple):
+class UnitSampler(NamedTuple):
     """Test i reads from the entries `starts[i]` to `starts[i + 1]`. Reading may use them up.
 
     `df` is that of Student's t for the noise round an entry's value; infinity means Gaussian.
@@ -37,21 +37,21 @@ class Singles(NamedTuple):
     @classmethod
     def gaussian(cls, key: Key, means: Floats, variances: ArrayLike) -> Self:
         ones = np.ones(means.size)
-        return cls.redrawn(key, ones.astype(np.int64), means, ones, np.sqrt(variances))
+        return cls.with_replacement(key, ones.astype(np.int64), means, ones, np.sqrt(variances))
 
     @classmethod
-    def redrawn(
+    def with_replacement(
         cls, key: Key, lengths: Integers, values: Floats, weights: Floats, sds: ArrayLike = 0.0
     ) -> Self:
         """With replacement. `lengths` counts each test's entries."""
-        singles = cls._of(key, _REDRAWN, lengths, values, weights, sds)
-        singles.details[:, _LEFT] = np.cumsum(weights) - np.repeat(
-            np.cumsum(singles.totals) - singles.totals, lengths
+        sampler = cls._of(key, _REDRAWN, lengths, values, weights, sds)
+        sampler.details[:, _LEFT] = np.cumsum(weights) - np.repeat(
+            np.cumsum(sampler.totals) - sampler.totals, lengths
         )
-        return singles
+        return sampler
 
     @classmethod
-    def dealt(
+    def without_replacement(
         cls,
         key: Key,
         lengths: Integers,
@@ -144,10 +144,10 @@ def sharpness(stream: np.uint64, df: float) -> float:
 
 
 @inlined
-def reading(singles: Singles, test: int, unit: int) -> float:
+def reading(sampler: UnitSampler, test: int, unit: int) -> float:
     """A test's units are counted from 0, and must be read in order."""
-    _, kind, starts, values, details, totals, df = singles
-    stream, first, end = stream_of(singles.seed, test, unit), starts[test], starts[test + 1]
+    _, kind, starts, values, details, totals, df = sampler
+    stream, first, end = stream_of(sampler.seed, test, unit), starts[test], starts[test + 1]
     chance, entry = uniform(stream, 1), first
     if kind == _REDRAWN:
         target, last = chance * totals[test], end - 1
