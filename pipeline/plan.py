@@ -6,16 +6,15 @@ import os
 import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, redirect_stdout, suppress
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pipeline
 from pipeline.common import fields
 from pipeline.common.errors import InputError
-from pipeline.common.terminal import as_process, exit_status, prepare, say
+from pipeline.common.terminal import as_process, exit_status, say
 from pipeline.experiment.printing import frame_table
-from pipeline.numerics.aside import stand_by
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -64,15 +63,7 @@ def _size(arguments: argparse.Namespace) -> None:
         say(f"A replay gives no item more than the pilot's {frame.attrs['replay_cap']} replicates.")
 
 
-def _anticipate(plan: Path) -> None:
-    """A glance before pandas loads: the two groups' code can be compiled meanwhile."""
-    with suppress(OSError, ValueError):
-        if plan.is_file() and re.search(rb"\bprior\W*:", plan.read_bytes()):
-            stand_by()
-
-
 def _next(arguments: argparse.Namespace) -> None:
-    _anticipate(Path(arguments.plan))
     plan = pipeline.Plan.read(arguments.plan)
     frame = pipeline.next_stage(plan, *arguments.readings)
     _print_csv(frame)
@@ -179,7 +170,6 @@ def _pair(words: list[str] | None) -> list[str] | None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    prepare()
     parser = argparse.ArgumentParser(
         "python -m pipeline.plan",
         description="Plan and run an experiment from your own measurements. Tables may be CSV, "

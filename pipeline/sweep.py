@@ -4,9 +4,7 @@ import argparse
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from importlib import import_module
 from pathlib import Path
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import yaml
@@ -18,7 +16,6 @@ from pipeline.config.compose import BUILT_IN, compose_config, user_folders
 from pipeline.config.habits import FLAGS
 from pipeline.config.overrides import jobs_of, variations_of
 from pipeline.config.validate import study_of
-from pipeline.study.head_start import has_own_code, with_forked_workers
 from pipeline.study.spec import Study
 
 # The numerical stack is imported inside the functions, so that bad input is refused at once.
@@ -85,16 +82,12 @@ def _suffixed(store: Any, suffix: str) -> str:
     return f"{str(store).rstrip('/').removesuffix('.zarr')}{suffix}.zarr"
 
 
-def _run_all(
-    studies: Sequence[Study],
-    client: "Client | None" = None,
-    meanwhile: Callable[[], None] | None = None,
-) -> list["Tally"]:
+def _run_all(studies: Sequence[Study], client: "Client | None" = None) -> list["Tally"]:
     """A study's variations share one cluster."""
     from pipeline.study.runner import run_study
 
     if client or not studies[1:]:
-        return [run_study(study, client, meanwhile) for study in studies]
+        return [run_study(study, client) for study in studies]
 
     from pipeline.runtime.cluster import connect
     from pipeline.runtime.signals import deferred_signals
@@ -106,11 +99,11 @@ def _run_all(
     with deferred_signals() as check_signals, connect(studies[0].cluster) as shared:
         for study in studies:
             check_signals()
-            tallies.append(run_study(study, shared, meanwhile))
+            tallies.append(run_study(study, shared))
     return tallies
 
 
-def _sweep(arguments: argparse.Namespace, own_process: bool) -> None:
+def _sweep(arguments: argparse.Namespace) -> None:
     if arguments.cfg in ("hydra", "all"):
         raise InputError("Hydra's own settings have no effect here; --cfg job shows the study's")
     if (arguments.resolve or arguments.package) and not arguments.cfg:
@@ -129,18 +122,16 @@ def _sweep(arguments: argparse.Namespace, own_process: bool) -> None:
     flags = [f"--config-dir={arguments.config_dir}"] if arguments.config_dir else []
 
     def study(config: dict[str, Any], given: Sequence[str]) -> Study:
-        found = replace(study_of(config, given, folders, {}), overrides=(*flags, *given))
-        return with_forked_workers(found) if own_process else found
+        return replace(study_of(config, given, folders, {}), overrides=(*flags, *given))
 
     studies = [
         [study(*job) for job in _with_variations(config, overrides, folders)]
         for config, (overrides, _) in zip(configs, jobs, strict=True)
     ]
-    alone = own_process and not any(has_own_code(each) for job in studies for each in job)
     failed = 0
     for variations in studies:
         try:
-            _run_and_report(variations, alone)
+            _run_and_report(variations)
         except StudyError as error:
             if len(studies) == 1:
                 raise
@@ -158,7 +149,8 @@ def _part(config: Any, package: str | None) -> Any:
     return config
 
 
-def _run_and_report(studies: Sequence[Study], alone: bool) -> None:
+def _run_and_report(studies: Sequence[Study]) -> None:
+    from pipeline.reporting.presentation import present
     from pipeline.study.runner import raise_failures, rerun_trial
 
     study = studies[0]
@@ -166,15 +158,10 @@ def _run_and_report(studies: Sequence[Study], alone: bool) -> None:
         for name, value in rerun_trial(study, study.rerun).items():
             print(f"{name}: {value}")
         return
-    tallies = _run_all(studies, meanwhile=lambda: _presentation().warm_up(study.figures, alone))
-    _presentation().present([each.store for each in studies], study.figures)
+    tallies = _run_all(studies)
+    present([each.store for each in studies], study.figures)
     for each, tally in zip(studies, tallies, strict=True):
         raise_failures(each, tally)
-
-
-def _presentation() -> ModuleType:
-    """It takes a second to import, which is best spent while the workers compile."""
-    return import_module("pipeline.reporting.presentation")
 
 
 def _key_lines(file: Path, prefix: str = "") -> str:
@@ -219,7 +206,7 @@ def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    return exit_status(lambda: _sweep(_arguments(argv), own_process=argv is None))
+    return exit_status(lambda: _sweep(_arguments(argv)))
 
 
 if __name__ == "__main__":

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from pipeline.common.errors import InputError
 from pipeline.common.tasks import Task, same
-from pipeline.common.terminal import prepare as prepare_terminal
 from pipeline.common.usercode.copies import copies_of
 from pipeline.common.usercode.randomness import seeded
 from pipeline.common.usercode.shipping import Parcel, pack
@@ -27,7 +26,6 @@ class Packed:
 
     @contextmanager
     def isolated(self, key: Key) -> Iterator[Policy]:
-        prepare_terminal()  # A print must not fail a trial once the terminal has gone.
         with seeded(key):
             copies = copies_of(self.parcel)
             copy = copies.take()
@@ -117,7 +115,6 @@ def _packed(policy: Any) -> Packed:
 
 def _guarded(function: Callable[..., Any], *arguments: Any) -> Any:
     try:
-        prepare_terminal()
         with seeded(()):
             return function(*arguments)
     except PolicyError:

@@ -1,12 +1,8 @@
 """What a command shows of a store: its table, and where its figures are."""
 
-import sys
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
-from importlib import import_module
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
@@ -17,31 +13,6 @@ from pipeline.store.location import Location
 from pipeline.store.reader import load
 
 _SHORT_TABLE = 15
-
-
-def warm_up(names: Sequence[str], alone: bool) -> None:
-    """Import what `present` will need, as xarray and matplotlib would on their first use.
-
-    `alone` says that no code of a user's runs in this process, now or later.
-    """
-    with suppress(Exception):  # It is met again in `present`, when the trials are stored.
-        with _without_dask_arrays() if alone else nullcontext():
-            xr.Variable((), 0)
-        if names:
-            import_module("pipeline.reporting.figures")
-            import_module("matplotlib.backends.backend_pdf")
-
-
-@contextmanager
-def _without_dask_arrays() -> Iterator[None]:
-    """xarray looks for them once, which takes over half a second. `load` never makes one."""
-    modules: dict[str, Any] = sys.modules
-    modules.setdefault("dask.array", None)
-    try:
-        yield
-    finally:
-        if modules["dask.array"] is None:
-            del modules["dask.array"]
 
 
 def present(stores: Sequence[str], names: Sequence[str]) -> None:

@@ -1,6 +1,7 @@
 """Starting or joining a Dask cluster, and leaving nothing of ours behind."""
 
 import logging
+import os
 import pkgutil
 import signal
 import sys
@@ -17,8 +18,6 @@ from distributed import Client, LocalCluster, Nanny, Security, SpecCluster
 
 from pipeline.common.errors import InputError, StudyError
 from pipeline.common.terminal import say
-from pipeline.runtime.dashboard import serve_on_demand
-from pipeline.runtime.forking import forking
 from pipeline.runtime.spec import ClusterSpec
 from pipeline.runtime.upkeep import minding_refusals, replacing_workers
 
@@ -42,9 +41,13 @@ _SETTINGS = {
     # Our results are tiny, so a pause frees nothing. A worker that outgrows its limit is restarted.
     "distributed.worker.memory.pause": False,
 }
+# TLS does not cover HTTP, where Dask would offer anyone its logs, call stacks and a proxy.
+_FEW_ROUTES = {
+    "distributed.scheduler.http.routes": ["distributed.http.statics"],  # For the dashboard.
+    "distributed.worker.http.routes": [],
+}
 # Dask drops a worker for good if it is absent 15 s after a death, as one that died twice may be.
 _KEEP_RESTARTING = {"distributed.deploy.lost-worker-timeout": "365d"}
-_DASHBOARD_LATER = {"dashboard": False}
 
 
 @contextmanager
@@ -54,7 +57,8 @@ def connect(spec: ClusterSpec) -> Iterator[Client]:
         stack.enter_context(_quiet_dask())
         if spec.address is None:
             stack.enter_context(_main_module_hidden())
-            stack.enter_context(dask.config.set(_few_routes() | forking(spec)))
+            stack.enter_context(_environment_restored())
+            stack.enter_context(dask.config.set(_FEW_ROUTES))
             cluster = stack.enter_context(_start(spec))
             if isinstance(cluster, LocalCluster):
                 stack.enter_context(dask.config.set(_KEEP_RESTARTING))
@@ -63,7 +67,7 @@ def connect(spec: ClusterSpec) -> Iterator[Client]:
             client = stack.enter_context(Client(cluster, set_as_default=False))
         else:
             client = stack.enter_context(_join(spec))
-        wanted = (spec.options.get("scheduler_kwargs") or {}).get("dashboard", True)
+        wanted = (spec.options.get("scheduler_kwargs") or {}).get("dashboard", spec.dashboard)
         if wanted and find_spec("bokeh") and "dashboard" in _services(client):
             say(f"Dashboard: {client.dashboard_link}")
         yield client
@@ -99,7 +103,7 @@ def _start(spec: ClusterSpec) -> Any:
     options = dict(spec.options)
     workers = spec.workers or CPU_COUNT
     if factory is LocalCluster:
-        options = _local_defaults(0 if spec.adaptive else workers, options) | options
+        options = _local_defaults(0 if spec.adaptive else workers, spec) | options
     elif job := options.get("job_cls", getattr(factory, "job_cls", None)):
         options["job_cls"] = minding_refusals(job)
     try:
@@ -109,8 +113,6 @@ def _start(spec: ClusterSpec) -> Any:
             cluster = factory(**options)
     except (OSError, RuntimeError, TypeError, ValueError) as error:
         raise StudyError(f"{spec.target} did not start: {error}; check cluster.options") from None
-    if options.get("scheduler_kwargs") is _DASHBOARD_LATER:
-        serve_on_demand(cluster.scheduler)
     if spec.adaptive:
         # The scheduler sees only the few tasks in flight, so it must scale up for little work.
         cluster.adapt(minimum=1, maximum=workers, target_duration="250ms")
@@ -131,37 +133,47 @@ def _imported(target: str) -> Any:
             signal.signal(signal.SIGINT, handler)
 
 
-def _few_routes() -> dict[str, list[str]]:
-    """TLS does not cover HTTP, where Dask would offer anyone its logs, call stacks and a proxy."""
-    return {
-        "distributed.scheduler.http.routes": ["distributed.http.statics"],  # For the dashboard.
-        "distributed.worker.http.routes": [],
-    }
-
-
-class _PlainNanny(Nanny):
+class _LocalNanny(Nanny):
     """Its worker has no dashboard, which `LocalCluster` adds if it is told where to listen."""
 
-    def __init__(self, *arguments: Any, **options: Any) -> None:
-        super().__init__(*arguments, **options | {"dashboard": False})
+    def __init__(self, *arguments: Any, preload: Any = None, **options: Any) -> None:
+        preload = preload or dask.config.get("distributed.worker.preload")
+        given = [preload] if isinstance(preload, str) else preload
+        options.update(dashboard=False, preload=["pipeline.runtime.local_worker", *given])
+        super().__init__(*arguments, **options)
 
 
-def _local_defaults(workers: int, given: dict[str, Any]) -> dict[str, Any]:
+def _local_defaults(workers: int, spec: ClusterSpec) -> dict[str, Any]:
+    given = spec.options
+    dashboard = spec.dashboard and given.get("dashboard_address", True) is not None
     # Everyone on a shared machine can reach loopback, and a scheduler runs what it is sent.
     guarded = given.get("security", True) and not str(given.get("protocol")).startswith("tcp")
     return {
         "security": True if guarded else None,
         "protocol": "tls://" if guarded else "tcp://",
-        "worker_class": _PlainNanny if given.get("processes", True) else None,
+        "worker_class": _LocalNanny if given.get("processes", True) else None,
         "n_workers": workers,
         "threads_per_worker": 1,
         # Dask's dashboards listen on every interface unless they are told not to.
         "host": _LOOPBACK,
         "dashboard_address": f"{_LOOPBACK}:0",
         "worker_dashboard_address": f"{_LOOPBACK}:0",
-        "scheduler_kwargs": _DASHBOARD_LATER if given.get("dashboard_address", True) else None,
+        "scheduler_kwargs": {"dashboard": dashboard},
         "silence_logs": logging.CRITICAL,
     }
+
+
+@contextmanager
+def _environment_restored() -> Iterator[None]:
+    """A nanny passes settings to its worker by putting them in this process's environment."""
+    names = {*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED"}
+    before = {name: os.environ[name] for name in names if name in os.environ}
+    try:
+        yield
+    finally:
+        for name in names - before.keys():
+            os.environ.pop(name, None)
+        os.environ.update(before)
 
 
 @contextmanager

@@ -78,13 +78,8 @@ class Dispatcher:
         self._fetching = asyncio.Event()
         self._failed: WeakKeyDictionary[Task, _Round] = WeakKeyDictionary()
 
-    def run(
-        self, heartbeat: Callable[[], None], meanwhile: Callable[[], object] | None = None
-    ) -> None:
-        """`heartbeat` is called several times a second, and may raise to stop the run.
-
-        `meanwhile` is called once, when the first tasks are out.
-        """
+    def run(self, heartbeat: Callable[[], None]) -> None:
+        """`heartbeat` is called several times a second, and may raise to stop the run."""
         saved = reviewed = -_REVIEW_SECONDS
         try:
             while self._jobs or self._sources or self._in_flight:
@@ -93,9 +88,6 @@ class Dispatcher:
                     reviewed = time.monotonic()
                 heartbeat()
                 self.submit()
-                if meanwhile and self._in_flight:
-                    meanwhile()
-                    meanwhile = None
                 if self._jobs or self._sources or self._in_flight:
                     self._collect()
                 if time.monotonic() - saved > _SAVE_SECONDS:

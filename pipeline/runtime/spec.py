@@ -18,5 +18,4 @@ class ClusterSpec:
     address: str | None = None
     tls: tuple[str, str, str] | None = None  # The authority, certificate and key.
     wait: float = 60.0
-    # A module that one process imports, to fork local workers from. It lives as long as the driver.
-    ancestor: str | None = None
+    dashboard: bool = True  # Whether a local cluster serves one, unless `options` says.

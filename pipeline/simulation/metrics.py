@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pipeline.common.terminal import prepare as prepare_terminal
 from pipeline.common.usercode.copies import copies_of
 from pipeline.common.usercode.randomness import seeded
 from pipeline.common.usercode.shipping import Parcel
@@ -24,7 +23,6 @@ class Metric:
     parcel: Parcel
 
     def __call__(self, draw: Draw, decisions: Flags, state: State) -> float:
-        prepare_terminal()
         try:
             with seeded((*draw.key, zlib.crc32(self.name.encode()))):
                 copies = copies_of(self.parcel)

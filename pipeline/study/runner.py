@@ -26,13 +26,8 @@ _CELLS_LISTED = 12
 _MUCH_UNSPENT = 0.1
 
 
-def run_study(
-    study: Study, client: "Client | None" = None, meanwhile: Callable[[], None] | None = None
-) -> Tally:
-    """Bring the study's store up to date. Failed trials are in the tally, not raised.
-
-    `meanwhile` is called when the cluster has its first tasks, if there are any.
-    """
+def run_study(study: Study, client: "Client | None" = None) -> Tally:
+    """Bring the study's store up to date. Failed trials are in the tally, not raised."""
     setup, location, tally = set_up(study), Location(study.store), Tally()
     opening = open_writer(location, overwrite=study.overwrite is True)
     with deferred_signals() as check_signals, opening as writer:
@@ -47,7 +42,7 @@ def run_study(
         if unfinished:
             if untouched:
                 compatibility.begin(study, setup, writer)
-            _compute(study, unfinished, writer, tally, client, check_signals, meanwhile)
+            _compute(study, unfinished, writer, tally, client, check_signals)
         else:
             say(f"Nothing is missing from {location}")
             if not untouched:
@@ -64,7 +59,6 @@ def _compute(
     tally: Tally,
     client: "Client | None",
     check_signals: Callable[[], None],
-    meanwhile: Callable[[], None] | None,
 ) -> None:
     from pipeline.runtime.cluster import connect  # Dask is slow to import, and not always needed.
     from pipeline.runtime.dispatch import Dispatcher
@@ -88,7 +82,7 @@ def _compute(
                 tally.pace.undone = total - tally.trials
 
             began = time.monotonic()
-            dispatcher.run(heartbeat, meanwhile)
+            dispatcher.run(heartbeat)
             facts = {
                 "threads": dispatcher.workforce.threads,
                 "cluster_seconds": round(time.monotonic() - began, 2),

@@ -81,7 +81,7 @@ def test_help_needs_no_more_than_ascii(module):
 
 
 def test_what_an_encoding_lacks_is_spelled_out():
-    code = "from pipeline.common.terminal import *; exit_status(lambda: print('ρ é − 結'))"
+    code = "from pipeline.common.terminal import *; as_process(lambda: print('ρ é − 結'))"
     environment = os.environ | {"PYTHONIOENCODING": "cp1252"}
     shown = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
     assert shown.stdout.decode("cp1252").strip() == "rho é - \\u7d50"

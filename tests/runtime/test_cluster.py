@@ -8,7 +8,6 @@ from urllib.error import HTTPError
 from urllib.request import ProxyHandler, build_opener
 
 import pytest
-from bokeh.server.tornado import BokehTornado
 from distributed import Status
 
 from pipeline.config.cluster import cluster_spec
@@ -51,16 +50,19 @@ def test_the_local_cluster_serves_no_logs_or_proxy_over_http(local):
                 build_opener(ProxyHandler({})).open(url, timeout=20)
 
 
-@pytest.mark.parametrize("wanted", [True, False])
-def test_the_dashboard_is_loaded_by_its_first_visit_unless_it_is_off(wanted):
-    options = {"n_workers": 0} | ({} if wanted else {"scheduler_kwargs": {"dashboard": False}})
-    with connect(ClusterSpec("distributed.LocalCluster", options)) as client:
-        site, browser = client.cluster.scheduler.http_application, build_opener(ProxyHandler({}))
-        assert not any(isinstance(each, BokehTornado) for each in site.applications)
-        if wanted:
-            for _ in range(2):
-                assert b"Bokeh" in browser.open(client.dashboard_link, timeout=60).read()
-            assert sum(isinstance(each, BokehTornado) for each in site.applications) == 1
+@pytest.mark.parametrize(
+    ("default", "asked", "served"),
+    [(True, None, True), (True, False, False), (False, None, False), (False, True, True)],
+)
+def test_the_dashboard_is_served_unless_it_is_off(default, asked, served, capsys):
+    options = {"n_workers": 0} | (
+        {} if asked is None else {"scheduler_kwargs": {"dashboard": asked}}
+    )
+    with connect(ClusterSpec("distributed.LocalCluster", options, dashboard=default)) as client:
+        browser = build_opener(ProxyHandler({}))
+        assert ("Dashboard: " in capsys.readouterr().err) == served
+        if served:
+            assert b"Bokeh" in browser.open(client.dashboard_link, timeout=60).read()
         else:
             with pytest.raises(HTTPError, match="404"):
                 browser.open(client.dashboard_link, timeout=60)

@@ -3,7 +3,6 @@
 import os
 import shutil
 import signal
-import sys
 import time
 from contextlib import suppress
 
@@ -72,21 +71,6 @@ def test_a_killed_worker_costs_only_time_and_readers_are_welcome(
     output, _ = driver.communicate(timeout=200)
     assert driver.returncode == 0
     assert "olfc-3" in output
-    assert_same_bits(load(store), undisturbed_long)
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="workers are forked on Linux alone")
-def test_losing_the_process_that_forks_the_workers_costs_only_time(
-    running, store, undisturbed_long
-):
-    driver, children = running
-    (ancestor,) = {worker.parent() for worker in workers_among(children)}
-    assert ancestor.pid != driver.pid
-    ancestor.kill()
-    _, errors = driver.communicate(timeout=200)
-    assert driver.returncode == 0, errors
-    assert "Traceback" not in errors
-    wait_until(lambda: not alive(children), 20)
     assert_same_bits(load(store), undisturbed_long)
 
 
