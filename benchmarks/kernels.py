@@ -14,7 +14,7 @@ from pipeline.models.two_group.model import TwoGroups
 from pipeline.numerics.streams import SCORING
 from pipeline.policies.olfc import OpenLoopFeedback
 from pipeline.policies.olfc_shortcut import course_of
-from pipeline.simulation.trial import run_trial
+from pipeline.simulation.scoring import run_trial
 from pipeline.simulation.worlds import Simulated
 
 N, P0, B, BETAS = 10_000, 0.1, 10, (0.56, 0.66, 1.0)

@@ -16,7 +16,7 @@ from benchmarks.studies import OLFC_3
 from benchmarks.timing import Measure, seconds, two_workers
 from pipeline import load, run
 from pipeline.numerics.streams import SCORING
-from pipeline.simulation.trial import Outcome
+from pipeline.simulation.scoring import TrialScores
 from pipeline.simulation.worlds import Simulated
 
 TRIALS, TURNS = 20_000, 5
@@ -38,7 +38,7 @@ def trial_function(betas: tuple[float, ...]):
 def with_xyzpy(trial, client: Client, store: Path, count: int) -> None:
     import xyzpy
 
-    runner = xyzpy.Runner(trial, var_names=Outcome._fields)
+    runner = xyzpy.Runner(trial, var_names=TrialScores._fields)
     harvester = xyzpy.Harvester(runner, str(store), engine="zarr")
     harvester.harvest_combos({"seed": range(count)}, executor=client, verbosity=0)
 
@@ -47,8 +47,8 @@ def with_pipefunc(trial, client: Client, store: Path, count: int) -> None:
     """Its fastest route: automatic chunks, results in memory, and one write at the end."""
     from pipefunc import PipeFunc, Pipeline
 
-    outputs = ", ".join(f"{name}[i]" for name in Outcome._fields)
-    pipeline = Pipeline([PipeFunc(trial, Outcome._fields, mapspec=f"seed[i] -> {outputs}")])
+    outputs = ", ".join(f"{name}[i]" for name in TrialScores._fields)
+    pipeline = Pipeline([PipeFunc(trial, TrialScores._fields, mapspec=f"seed[i] -> {outputs}")])
     results = pipeline.map(
         {"seed": list(range(count))},
         executor=client.get_executor(),
@@ -56,7 +56,7 @@ def with_pipefunc(trial, client: Client, store: Path, count: int) -> None:
         show_progress=False,
     )
     xr.Dataset(
-        {name: ("seed", results[name].output.astype(float)) for name in Outcome._fields}
+        {name: ("seed", results[name].output.astype(float)) for name in TrialScores._fields}
     ).to_zarr(store)
 
 

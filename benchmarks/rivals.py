@@ -11,7 +11,8 @@ from pipeline.common.tasks import evaluate
 from pipeline.config.compose import compose_config
 from pipeline.config.validate import study_of
 from pipeline.numerics.streams import SCORING
-from pipeline.simulation.trial import decided, scored
+from pipeline.simulation.scoring import scored
+from pipeline.simulation.trial import decided
 from pipeline.study.setup import set_up
 
 N, B, TRIALS = 10_000, 30, 5

@@ -16,7 +16,7 @@ from pipeline.config.compose import compose_config
 from pipeline.config.validate import study_of
 from pipeline.models.two_group.model import TwoGroups
 from pipeline.simulation.batch import run_batch
-from pipeline.simulation.trial import run_trial
+from pipeline.simulation.scoring import run_trial
 from pipeline.simulation.worlds import Simulated
 from pipeline.study.setup import set_up
 

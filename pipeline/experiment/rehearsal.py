@@ -11,10 +11,10 @@ from pipeline.common.errors import InputWarning
 from pipeline.models.recording import Recording
 from pipeline.models.two_group.lookup import has_table
 from pipeline.models.two_group.model import TwoGroups
-from pipeline.models.two_group.program import TabulatedProgram
 from pipeline.numerics.streams import SAMPLING, generator
-from pipeline.policies.interface import Policy
+from pipeline.policies.interface import BasePolicy
 from pipeline.policies.olfc import Olfc, OpenLoopFeedback
+from pipeline.policies.optimal import Following
 from pipeline.policies.uniform import Uniform
 from pipeline.simulation.preparation import prepare_here
 from pipeline.simulation.replay import Resampled
@@ -40,7 +40,7 @@ class Comparison:
 
 def best_policy(
     problem: TwoGroups, budget: float, stages: int, pilot: Recording | None = None
-) -> tuple[str, Policy]:
+) -> tuple[str, BasePolicy]:
     needs_program = not problem.obstacle(stages)
     world = None if pilot is None else _resampled(problem, budget, pilot)
     if world is not None:
@@ -50,7 +50,7 @@ def best_policy(
     elif pilot is not None:
         warn_of_shallow(pilot, budget / problem.n)
     if needs_program:
-        return "optimal", problem.program(budget, stages)
+        return "optimal", Following(problem.program(budget, stages))
     return "olfc", _calibrated(Simulated(problem), budget, stages)
 
 
@@ -82,13 +82,13 @@ def _resampled(problem: TwoGroups, budget: float, pilot: Recording) -> World | N
 
 def _winner(
     world: World, budget: float, stages: int, only_uniform: bool = False
-) -> tuple[str, Policy, float]:
+) -> tuple[str, BasePolicy, float]:
     """The policy of least loss, after its name and before that loss."""
-    problem, rivals = world.problem, dict[str, Policy](na=Uniform())
+    problem, rivals = world.problem, dict[str, BasePolicy](na=Uniform())
     if not only_uniform:
         rivals["olfc"] = _calibrated(world, budget, stages)
 
-    def judged(name: str, policy: Policy) -> tuple[str, Policy, float]:
+    def judged(name: str, policy: BasePolicy) -> tuple[str, BasePolicy, float]:
         return name, policy, expected_loss(world, policy, budget, stages)
 
     # The program can take long, so it stays on this thread, which Ctrl-C reaches.
@@ -96,13 +96,13 @@ def _winner(
         quick, slow = pool.map(judged, rivals, rivals.values()), []
         if not only_uniform and not problem.obstacle(stages):
             program = problem.program(problem.budget_for(budget / problem.n), stages)
-            slow.append(judged("optimal", program))
+            slow.append(judged("optimal", Following(program)))
         return min([*quick, *slow], key=lambda result: result[2])
 
 
-def expected_loss(world: World, policy: Policy, budget: float, stages: int) -> float:
+def expected_loss(world: World, policy: BasePolicy, budget: float, stages: int) -> float:
     # The optimal policy's tables are by class, so it needs a problem that has all the classes.
-    sample, trials = _sample(world, _JUDGING_SEED, 1, not isinstance(policy, TabulatedProgram))
+    sample, trials = _sample(world, _JUDGING_SEED, 1, not isinstance(policy, Following))
     loss = sample.mean_loss(policy, budget / world.problem.n, stages, _JUDGING_SEED, trials)
     return loss * world.problem.n / sample.problem.n
 
@@ -133,7 +133,7 @@ def warn_of_misfit(comparisons: list[Comparison]) -> None:
         )
 
 
-def _calibrated(world: World, budget: float, stages: int) -> Policy:
+def _calibrated(world: World, budget: float, stages: int) -> BasePolicy:
     if stages == 1:
         return OpenLoopFeedback((1.0,))
     # The recursion runs about T²/2 stages for each candidate; this keeps its time level.

@@ -33,6 +33,7 @@ from pipeline.models.two_group.single_stage import groups_of, single_stage_plan
 from pipeline.numerics.checks import Floats
 from pipeline.policies.aiming import aimed, best_miss_cost
 from pipeline.policies.interface import Policy
+from pipeline.policies.optimal import following
 from pipeline.policies.uniform import Uniform
 from pipeline.simulation.worlds import Simulated
 from pipeline.tables.readings import Readings
@@ -114,7 +115,7 @@ class TwoGroupApproach:
             # OLFC's shares matter little, and are tuned once.
             fixed = best_policy(model, near, stages)[1] if model.obstacle(stages) else None
             world = Simulated(model)
-            return lambda b: expected_loss(world, fixed or model.program(b, stages), b, stages)
+            return lambda b: expected_loss(world, fixed or following(model, b, stages), b, stages)
 
         capped = model.caps is not None
         most = np.full(model.n, math.inf) if model.caps is None else model.caps

@@ -3,7 +3,7 @@
 import math
 import threading
 import warnings
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections import namedtuple
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -18,7 +18,7 @@ from pipeline.common.usercode.digest import Digester
 from pipeline.models.state import Problem, State
 from pipeline.numerics.checks import Flags
 from pipeline.numerics.tournament import INDEX, Ranking
-from pipeline.policies.interface import PolicyError, Sequential
+from pipeline.policies.interface import PolicyError
 from pipeline.policies.lines import line_of
 
 _compiled: dict[str, Any] = {}  # By digest, since each trial has a fresh copy of a user's class.
@@ -37,7 +37,7 @@ class Record(NamedTuple):
     variance: float
 
 
-class IndexRule(Sequential):
+class IndexRule(ABC):
     """A fully sequential policy. Subclass it, and define `index`.
 
     Each test first gets one unit. Each further unit goes to the test of least index, with ties

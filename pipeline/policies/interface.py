@@ -1,10 +1,14 @@
-"""What a policy is, and what it may ask for before its trials."""
+"""The whole contract between a policy and what runs it.
+
+`Policy` and `Site` are what users see. A study holds each policy as a `Preparable`, whose
+`prepare` gives the `BasePolicy` that runs the trials. `own.py` adapts users' objects to those two.
+"""
 
 import traceback
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, ClassVar, Protocol, Self, runtime_checkable
 
 from numpy.typing import ArrayLike
 
@@ -15,12 +19,6 @@ from pipeline.numerics.checks import Flags, Floats
 from pipeline.numerics.lists import longest_list
 from pipeline.numerics.streams import Key
 from pipeline.numerics.tournament import Ranking
-
-# From a draw to an outcome for each of several policies. A policy offers one through a static
-# `shortcut(members, problem, budget)`, which gets the (policy, stages) of all that share it.
-# It may give None, and leave that draw to the policies themselves. One that `has_same_bits` as
-# they do is not taken where they must play anyway, for a metric.
-Shortcut = Callable[[Draw], Floats | None]
 
 
 class PolicyError(ValueError):
@@ -40,14 +38,6 @@ class Policy(Protocol):
 
     def allocate(self, state: State) -> ArrayLike:
         """Units for each test in the coming stage, at most `state.budget_left` in all."""
-
-
-class Sequential(ABC):
-    """A policy that looks after every unit. It has no stages, and is stored at T = 1."""
-
-    @abstractmethod
-    def ranking(self, problem: Problem) -> AbstractContextManager[Ranking]:
-        """The index for one trial. A PolicyError in the context gives way to its cause."""
 
 
 class Site(Protocol):
@@ -105,21 +95,96 @@ class BuiltInSite(Site, Protocol):
         """Store `merge` of the folds' values, for readers alone."""
 
 
+class Shortcut(Protocol):
+    """A faster way to run the trials of several policies on one draw.
+
+    Attributes:
+        has_same_bits: whether its results are exactly those of the policies themselves. If not,
+            it is also used where a metric needs their states, so that a metric changes no result.
+    """
+
+    has_same_bits: bool
+
+    def __call__(self, draw: Draw) -> Floats | None:
+        """A row of `TrialScores` for each policy, or None to leave this draw to the policies."""
+
+
+# From each policy with its number of stages, the model and the budget. None if it does not apply.
+ShortcutFactory = Callable[[Sequence[tuple[Any, int]], Model, float], Shortcut | None]
+
+
+class Preparable(ABC):
+    """A policy as a study holds it, before it is tuned for a p0, B and T."""
+
+    @abstractmethod
+    def prepare(self, site: BuiltInSite) -> "BasePolicy | Task":
+        """The policy to run at this site, or a task whose value it is."""
+
+    @property
+    def shortcut(self) -> ShortcutFactory | None:
+        """Policies with the same one run together through it, where readings follow the model."""
+        return None
+
+    def in_this_process(self) -> Self:
+        """The policy for a `rerun`, whose errors keep their tracebacks."""
+        return self
+
+
+class BasePolicy(Preparable):
+    """A policy that is ready for its trials. Only `allocate` has no default.
+
+    Attributes:
+        told_prior: whether it sees the whole model, with what others must learn from readings.
+    """
+
+    told_prior: ClassVar[bool] = False
+
+    @abstractmethod
+    def allocate(self, state: State) -> ArrayLike:
+        """Units for each test in the coming stage, at most `state.budget_left` in all."""
+
+    def decide(self, state: State) -> ArrayLike:
+        """True for each test to call an alternative."""
+        return bayes_decisions(state)
+
+    @property
+    def has_own_decisions(self) -> bool:
+        """If not, tuning may compute the last stage's loss instead of simulating it."""
+        return type(self).decide is not BasePolicy.decide
+
+    @property
+    def is_sequential(self) -> bool:
+        """Whether it looks after every unit, and so is asked for `ranking` and not `allocate`."""
+        return False
+
+    def ranking(self, problem: Problem) -> AbstractContextManager[Ranking]:
+        """A sequential policy's index, for one trial.
+
+        If the index fails, leaving the context raises the original error.
+        """
+        raise NotImplementedError
+
+    def prepare(self, site: BuiltInSite) -> "BasePolicy | Task":
+        return self
+
+    def isolated(self, key: Key) -> AbstractContextManager["BasePolicy"]:
+        """The policy for the trial with this key. One that remembers things gives a fresh copy."""
+        return nullcontext(self)
+
+    def foresight(self, problem: Model, draw: Draw, budget: float, stages: int) -> float | None:
+        """A faster way to `simulation.trial.foreseen_risk`, or None where there is none."""
+        return None
+
+    def sees(self, problem: Model) -> Model:
+        """As much of the model as this policy is told."""
+        return problem if self.told_prior else problem.blind()
+
+
 def bayes_decisions(state: State) -> Flags:
     """Those of least expected loss, or with an `fdr`, the longest list within that rate."""
     if state.problem.fdr is None:
         return state.log_odds > state.problem.cutoff
     return longest_list(state.log_odds, state.problem.fdr)
-
-
-def seen_by(policy: Policy, problem: Model) -> Model:
-    """Only a policy that declares itself `told_prior` is told what others must learn."""
-    return problem if getattr(policy, "told_prior", False) else problem.blind()
-
-
-def isolated(policy: Policy, key: Key) -> AbstractContextManager[Policy]:
-    """The policy for one trial: itself, unless it has a way to start each trial afresh."""
-    return policy.isolated(key) if hasattr(policy, "isolated") else nullcontext(policy)
 
 
 def describe(error: BaseException) -> str:

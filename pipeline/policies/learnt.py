@@ -14,6 +14,7 @@ from pipeline.models.state import State
 from pipeline.numerics.checks import Floats
 from pipeline.numerics.spread import spread, whole_part
 from pipeline.policies.aiming import best_miss_cost
+from pipeline.policies.interface import BasePolicy
 
 # The first of T stages gets this power of T as its share. Over bell-shaped, U-shaped and spiky
 # distributions, that costs about 1% against the best first stage for each.
@@ -23,7 +24,7 @@ _PAIRED_SHARE = 0.2  # Of a lone stage's budget, if it must show the noise too.
 
 
 @dataclass(frozen=True)
-class Learnt:
+class Learnt(BasePolicy):
     def allocate(self, state: State) -> Floats:
         model = state.problem
         assert isinstance(model, Threshold)

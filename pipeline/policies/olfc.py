@@ -13,7 +13,13 @@ from pipeline.models.two_group.single_stage import groups_of, single_stage_plan
 from pipeline.numerics.checks import Floats
 from pipeline.numerics.spread import spread
 from pipeline.policies.aiming import aimed
-from pipeline.policies.interface import BuiltInSite, Shortcut
+from pipeline.policies.interface import (
+    BasePolicy,
+    BuiltInSite,
+    Preparable,
+    Shortcut,
+    ShortcutFactory,
+)
 from pipeline.policies.olfc_shortcut import Course, Courses, course_of
 from pipeline.policies.uniform import equal_shares
 
@@ -23,7 +29,7 @@ _STAGES_TO_AIM = 4  # The best miss cost is a flat optimum, not worth a longer p
 
 
 @dataclass(frozen=True)
-class OpenLoopFeedback:
+class OpenLoopFeedback(BasePolicy):
     """Plans as if the coming stage were the last (Lemma 3), and spends the share β(t;T) of that.
 
     It plans for `miss_cost`, if given, instead of the model's.
@@ -44,14 +50,9 @@ class OpenLoopFeedback:
             return plan
         return spread(total, plan, state.room, True) if problem.whole_units else beta * plan
 
-    @staticmethod
-    def shortcut(
-        members: Sequence[tuple["OpenLoopFeedback", int]], problem: Model, budget: float
-    ) -> Shortcut | None:
-        if problem.fdr is not None:  # The shortcut decides one test at a time.
-            return None
-        offers = [policy._course(problem, budget, stages) for policy, stages in members]
-        return None if None in offers else Courses([course for course in offers if course])
+    @property
+    def shortcut(self) -> ShortcutFactory:
+        return _shortcut
 
     def foresight(self, problem: Model, draw: Draw, budget: float, stages: int) -> float | None:
         course = self._course(problem, budget, stages)
@@ -62,13 +63,22 @@ class OpenLoopFeedback:
         return course_of(betas, problem, budget) if self.miss_cost is None else None
 
 
+def _shortcut(
+    members: Sequence[tuple[OpenLoopFeedback, int]], problem: Model, budget: float
+) -> Shortcut | None:
+    if problem.fdr is not None:  # The shortcut decides one test at a time.
+        return None
+    offers = [policy._course(problem, budget, stages) for policy, stages in members]
+    return None if None in offers else Courses([course for course in offers if course])
+
+
 class Candidate(NamedTuple):
     beta: float
     objective: float
 
 
 @dataclass(frozen=True)
-class Olfc:
+class Olfc(Preparable):
     """Builds β(·;T) from β(·;T−1) by (20) and (21), choosing β(0;T) by simulation."""
 
     calibration_trials: int | None = None

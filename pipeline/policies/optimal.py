@@ -8,11 +8,11 @@ from pipeline.models.interface import Model, Program
 from pipeline.models.state import State
 from pipeline.numerics.checks import Floats
 from pipeline.policies.aiming import aimed_program
-from pipeline.policies.interface import BuiltInSite
+from pipeline.policies.interface import BasePolicy, BuiltInSite, Preparable
 
 
 @dataclass(frozen=True)
-class Optimal:
+class Optimal(Preparable):
     def prepare(self, site: BuiltInSite) -> Task:
         if reason := site.problem.obstacle(site.stages):
             raise InputError(reason)
@@ -25,7 +25,7 @@ class Optimal:
 
 
 @dataclass(frozen=True)
-class Following:
+class Following(BasePolicy):
     program: Program
     told_prior = True
 

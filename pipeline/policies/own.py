@@ -1,7 +1,7 @@
 """A user's policy behind the built-ins' interface: sent by value, and fresh for each trial."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,23 +13,58 @@ from pipeline.common.tasks import Task, same
 from pipeline.common.usercode.copies import copies_of
 from pipeline.common.usercode.randomness import seeded
 from pipeline.common.usercode.shipping import Parcel, pack
-from pipeline.models.state import State
+from pipeline.models.state import Problem, State
 from pipeline.numerics.streams import Key
-from pipeline.policies.interface import Policy, PolicyError, Site, describe
+from pipeline.numerics.tournament import Ranking
+from pipeline.policies.index_rule import IndexRule
+from pipeline.policies.interface import (
+    BasePolicy,
+    Policy,
+    PolicyError,
+    Preparable,
+    Site,
+    bayes_decisions,
+    describe,
+)
 
 
 @dataclass(frozen=True)
-class Packed:
+class Adapted(BasePolicy):
+    """A user's object as a `BasePolicy`. Its attributes beyond the documented ones are its own."""
+
+    policy: Any
+
+    def allocate(self, state: State) -> Any:
+        return self.policy.allocate(state)
+
+    def decide(self, state: State) -> Any:
+        return self.policy.decide(state) if self.has_own_decisions else bayes_decisions(state)
+
+    @property
+    def has_own_decisions(self) -> bool:
+        return hasattr(self.policy, "decide")
+
+    @property
+    def is_sequential(self) -> bool:
+        return isinstance(self.policy, IndexRule)
+
+    def ranking(self, problem: Problem) -> AbstractContextManager[Ranking]:
+        rule: IndexRule = self.policy
+        return rule.ranking(problem)
+
+
+@dataclass(frozen=True)
+class Packed(BasePolicy):
     """What a policy remembers cannot depend on the batch, because each trial has a fresh copy."""
 
     parcel: Parcel
 
     @contextmanager
-    def isolated(self, key: Key) -> Iterator[Policy]:
+    def isolated(self, key: Key) -> Iterator[BasePolicy]:
         with seeded(key):
             copies = copies_of(self.parcel)
             copy = copies.take()
-            yield copy.value
+            yield Adapted(copy.value)
         copies.give_back(copy)
 
     def unpacked(self) -> Any:
@@ -41,7 +76,7 @@ class Packed:
 
 
 @dataclass(frozen=True)
-class OwnPolicy:
+class OwnPolicy(Preparable):
     """With `here`, an error in its preparation is raised as it is, with its traceback."""
 
     label: str
@@ -49,7 +84,6 @@ class OwnPolicy:
     parcel: Parcel
     here: bool = False
 
-    @property
     def in_this_process(self) -> "OwnPolicy":
         return replace(self, here=True)
 

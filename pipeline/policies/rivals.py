@@ -8,12 +8,18 @@ from typing import Any
 from pipeline.common.errors import InputError
 from pipeline.numerics.compiled import borrowing
 from pipeline.policies.index_rule import IndexRule, Record
-from pipeline.policies.interface import BuiltInSite
+from pipeline.policies.interface import BasePolicy, BuiltInSite
 from pipeline.policies.lines import line_of
 
 
+class _Rival(IndexRule, BasePolicy):
+    @property
+    def is_sequential(self) -> bool:
+        return True
+
+
 @dataclass(frozen=True)
-class Apt(IndexRule):
+class Apt(_Rival):
     """Locatelli, Gutzeit and Carpentier (2016)."""
 
     epsilon: float
@@ -26,7 +32,7 @@ class Apt(IndexRule):
 
 
 @dataclass(frozen=True)
-class Lsa(IndexRule):
+class Lsa(_Rival):
     """Tao, Blanco, Peng and Zhou (2019)."""
 
     alpha: float
@@ -39,7 +45,7 @@ class Lsa(IndexRule):
 
 
 @dataclass(frozen=True)
-class Fwt(IndexRule):
+class Fwt(_Rival):
     """Ouhamma, Degenne, Perchet and Gaillard (2021). `noise_var` is their σ²."""
 
     noise_var: float
@@ -60,7 +66,7 @@ class Fwt(IndexRule):
 
 
 @dataclass(frozen=True)
-class OptKg(IndexRule):
+class OptKg(_Rival):
     """Chen, Lin and Zhou (2013), for any boundaries: they have one, at a half."""
 
     low: float = 0.5

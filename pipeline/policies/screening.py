@@ -3,7 +3,7 @@
 Both share a stage's units equally among the surviving tests and drop those that read low.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -19,12 +19,12 @@ from pipeline.models.two_group.single_stage import groups_of
 from pipeline.numerics.checks import Flags, Floats
 from pipeline.numerics.compiled import compiled
 from pipeline.numerics.spread import any_units, spread
-from pipeline.policies.interface import Shortcut, bayes_decisions
+from pipeline.policies.interface import BasePolicy, Shortcut, ShortcutFactory, bayes_decisions
 from pipeline.policies.screening_kernel import Passes, can_screen, survival_log_odds
 
 
 @dataclass(frozen=True)
-class Screening(ABC):
+class Screening(BasePolicy):
     """`bayesian` decides from all the readings, instead of from a survivor's last one."""
 
     bayesian: bool
@@ -38,15 +38,9 @@ class Screening(ABC):
     def schedule(self, problem: TwoGroups, budget: float, stages: int) -> Floats:
         """For each stage but the last: its units in all, and its units for each survivor."""
 
-    @staticmethod
-    def shortcut(
-        members: Sequence[tuple["Screening", int]], problem: Model, budget: float
-    ) -> Shortcut | None:
-        if not (isinstance(problem, TwoGroups) and can_screen(problem) and budget > 0):
-            return None
-        if problem.fdr is not None:  # A list is not made one test at a time.
-            return None
-        return _passes(tuple(members), problem, budget)
+    @property
+    def shortcut(self) -> ShortcutFactory:
+        return _shortcut
 
     def allocate(self, state: State) -> Floats:
         alive = self._survivors(state, state.stage)
@@ -113,6 +107,16 @@ class SequentialThresholding(Screening):
         alternatives = problem.n * problem.prior.p.mean()
         each = budget * np.arange(1, stages) * self.rho**2 / (problem.n + alternatives * stages**2)
         return np.column_stack([np.zeros(stages - 1), each])
+
+
+def _shortcut(
+    members: Sequence[tuple[Screening, int]], problem: Model, budget: float
+) -> Shortcut | None:
+    if not (isinstance(problem, TwoGroups) and can_screen(problem) and budget > 0):
+        return None
+    if problem.fdr is not None:  # A list is not made one test at a time.
+        return None
+    return _passes(tuple(members), problem, budget)
 
 
 @lru_cache(maxsize=1)  # A task asks again for each piece of its seeds.

@@ -33,6 +33,8 @@ def can_screen(problem: TwoGroups) -> bool:
 class Passes:
     """Trials of several (hurdle, schedule, bayesian) rules. `ds` and `dsb`, say, share a pass."""
 
+    has_same_bits = False
+
     def __init__(
         self, rules: Sequence[tuple[float, Floats, bool]], problem: TwoGroups, budget: float
     ) -> None:

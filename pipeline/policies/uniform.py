@@ -8,10 +8,11 @@ import numpy as np
 from pipeline.models.state import Problem, State
 from pipeline.numerics.checks import Floats
 from pipeline.numerics.spread import spread
+from pipeline.policies.interface import BasePolicy
 
 
 @dataclass(frozen=True)
-class Uniform:
+class Uniform(BasePolicy):
     """Spends all that is left at once, equally on every test."""
 
     def allocate(self, state: State) -> Floats:

@@ -10,16 +10,17 @@ import numpy as np
 from pipeline.models.interface import Draw
 from pipeline.numerics.checks import Floats
 from pipeline.numerics.streams import SCORING, Key
-from pipeline.policies.interface import Policy, Shortcut, describe
+from pipeline.policies.interface import BasePolicy, Shortcut, describe
 from pipeline.simulation.metrics import Metric
-from pipeline.simulation.trial import Outcome, decided, scored
+from pipeline.simulation.scoring import TrialScores, scored
+from pipeline.simulation.trial import decided
 from pipeline.simulation.worlds import Fold, World
 
 _TESTS_AT_ONCE = 256
 
 
 @dataclass(frozen=True)
-class Batch:
+class TrialBatch:
     """`stages` has an entry for each arm, which is a policy at one stage count."""
 
     per_test: float
@@ -31,11 +32,11 @@ class Batch:
 
 @dataclass
 class Results:
-    """Outcomes by [arm, seed, field], and the error of each (arm, seed) place that failed."""
+    """Scores by [arm, seed, field], and the error of each (arm, seed) place that failed."""
 
     values: Floats
     errors: dict[tuple[int, int], str] = field(default_factory=dict)
-    names: tuple[str, ...] = Outcome._fields
+    names: tuple[str, ...] = TrialScores._fields
 
     @classmethod
     def joined(cls, pieces: Sequence["Results"]) -> "Results":
@@ -49,14 +50,14 @@ class Results:
 
 
 def run_batch(
-    batch: Batch, folds: Sequence[Fold], *policies: Policy, catch: bool = True
+    batch: TrialBatch, folds: Sequence[Fold], *policies: BasePolicy, catch: bool = True
 ) -> Results:
     """Run every arm on every seed. `policies` has the first arm's for each fold, and so on.
 
     A trial's outcome is the sum over the folds, and a metric is their mean. With `catch`, a
     failure costs only its own trial.
     """
-    names, own = (*Outcome._fields, *(m.name for m in batch.metrics)), len(Outcome._fields)
+    names, own = (*TrialScores._fields, *(m.name for m in batch.metrics)), len(TrialScores._fields)
     results = Results(np.zeros((len(batch.stages), len(batch.seeds), len(names))), names=names)
     for number, fold in enumerate(folds):
         world = fold.scored
@@ -96,16 +97,16 @@ def _draws(world: World, keys: Sequence[Key]) -> Iterator[Draw]:
 
 
 def _shortcuts(
-    arms: Sequence[tuple[Policy, int]], world: World, budget: float, all_play: bool
+    arms: Sequence[tuple[BasePolicy, int]], world: World, budget: float, all_play: bool
 ) -> tuple[list[tuple[list[int], Shortcut]], list[int]]:
     """The rows that have a faster way to run, with that way, and the other rows."""
     offers: dict[Any, list[int]] = defaultdict(list)
     for row, (policy, _) in enumerate(arms):
-        offers[getattr(policy, "shortcut", None) if world.follows_model else None].append(row)
+        offers[policy.shortcut if world.follows_model else None].append(row)
     shortcuts, others = [], []
     for offer, rows in offers.items():
         shortcut = offer and offer([arms[row] for row in rows], world.problem, budget)
-        if shortcut and not (all_play and getattr(shortcut, "has_same_bits", False)):
+        if shortcut and not (all_play and shortcut.has_same_bits):
             shortcuts.append((rows, shortcut))
         else:
             others += rows

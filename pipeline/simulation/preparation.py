@@ -10,7 +10,7 @@ from pipeline.common.errors import InputError
 from pipeline.common.tasks import Task, as_task, evaluate
 from pipeline.models.interface import Model
 from pipeline.numerics.checks import Floats
-from pipeline.policies.interface import Policy, PolicyError
+from pipeline.policies.interface import BasePolicy, Policy, PolicyError, Preparable
 from pipeline.simulation.worlds import Fold, World
 
 Folds = tuple[Fold, ...]
@@ -50,31 +50,33 @@ class Preparation:
     kept: dict[tuple[str, int | None], Kept] = field(default_factory=dict)
     _prepared: dict[tuple[str, int, int], Task] = field(default_factory=dict)
 
-    def policies(self, label: str, policy: Any, stages: int) -> list[Task]:
+    def policies(self, label: str, policy: Preparable, stages: int) -> list[Task]:
         """For each fold, a task whose value is the policy to run."""
         return [self.policy(label, policy, stages, fold) for fold in range(len(self.folds))]
 
-    def policy(self, label: str, policy: Any, stages: int, fold: int) -> Task:
+    def policy(self, label: str, policy: Preparable, stages: int, fold: int) -> Task:
         key = label, stages, fold
         if key not in self._prepared:
-            if hasattr(policy, "prepare"):
-                policy = policy.prepare(_Site(self, label, policy, stages, fold))
-            self._prepared[key] = as_task(policy)
+            self._prepared[key] = as_task(policy.prepare(_Site(self, label, policy, stages, fold)))
         return self._prepared[key]
 
 
-def prepare_here(policy: Any, world: World, per_test: float, stages: int, root_seed: int) -> Policy:
+def prepare_here(
+    policy: Preparable, world: World, per_test: float, stages: int, root_seed: int
+) -> BasePolicy:
     """Prepare a built-in policy on this process's threads, with no store."""
     folds = (Fold(world, world),)
     task = Preparation(folds, folds, per_test, root_seed).policy("", policy, stages, 0)
-    prepared: Policy = evaluate(task, side_by_side=True)
+    prepared: BasePolicy = evaluate(task, side_by_side=True)
     return prepared
 
 
 class _Site:
     """See `policies.interface.BuiltInSite`."""
 
-    def __init__(self, whole: Preparation, label: str, policy: Any, stages: int, fold: int) -> None:
+    def __init__(
+        self, whole: Preparation, label: str, policy: Preparable, stages: int, fold: int
+    ) -> None:
         self._whole, self._label, self._policy, self._fold = whole, label, policy, fold
         world = whole.folds[fold].scored
         self.problem, self.follows_model = world.problem, world.follows_model

@@ -1,50 +1,27 @@
-"""One trial: a policy spends a budget on one draw, and its decisions are scored."""
+"""One trial: a policy spends a budget on one draw and decides."""
 
-import math
 from collections import deque
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pipeline.common.errors import InputError
 from pipeline.models.interface import Draw, Model
 from pipeline.models.state import State
 from pipeline.numerics.checks import Flags, Floats
-from pipeline.numerics.losses import posterior_loss
 from pipeline.numerics.spread import whole_part
 from pipeline.numerics.tournament import spend
-from pipeline.policies.interface import (
-    Policy,
-    PolicyError,
-    Sequential,
-    bayes_decisions,
-    isolated,
-    seen_by,
-)
-
-if TYPE_CHECKING:
-    from pipeline.simulation.worlds import World
+from pipeline.policies.interface import BasePolicy, Policy, PolicyError
 
 _SLACK = 1e-9  # Rounding that is not overspending.
 
 
-class Outcome(NamedTuple):
-    risk: float
-    loss: float
-    false_alarms: float
-    misses: float
-    spent: float
-    discoveries: float
-    alternatives: float
-    promised: float
-
-
-def play(policy: Policy, problem: Model, draw: Draw, budget: float, stages: int) -> Iterator[State]:
+def play(
+    policy: BasePolicy, problem: Model, draw: Draw, budget: float, stages: int
+) -> Iterator[State]:
     """The state at the start and after each stage. All of a sequential policy's units are one."""
-    state = State.start(seen_by(policy, problem), budget, stages, draw.key)
-    if isinstance(policy, Sequential):
+    state = State.start(policy.sees(problem), budget, stages, draw.key)
+    if policy.is_sequential:
         yield from (state, _after_every_unit(policy, state, draw))
         return
     for _ in range(stages):
@@ -54,7 +31,7 @@ def play(policy: Policy, problem: Model, draw: Draw, budget: float, stages: int)
     yield state
 
 
-def _after_every_unit(policy: Sequential, state: State, draw: Draw) -> State:
+def _after_every_unit(policy: BasePolicy, state: State, draw: Draw) -> State:
     caps = np.full(state.n, np.inf) if state.room is None else np.floor(state.room)
     with policy.ranking(state.problem) as ranking:
         totals, stuck = spend(draw.unit_sampler(), int(whole_part(state.budget)), caps, *ranking)
@@ -67,33 +44,12 @@ def _after_every_unit(policy: Sequential, state: State, draw: Draw) -> State:
 
 
 def decided(
-    policy: Policy, problem: Model, draw: Draw, budget: float, stages: int
+    policy: BasePolicy, problem: Model, draw: Draw, budget: float, stages: int
 ) -> tuple[State, Flags]:
     """The last state, and the policy's decisions there."""
-    with isolated(policy, draw.key) as player:
+    with policy.isolated(draw.key) as player:
         (state,) = deque(play(player, problem, draw, budget, stages), maxlen=1)
-        decisions = getattr(player, "decide", bayes_decisions)(state)
-        return state, _checked_decisions(decisions, problem.n)
-
-
-def run_trial(policy: Policy, world: "World", draw: Draw, budget: float, stages: int) -> Outcome:
-    return scored(world, draw, *decided(policy, world.problem, draw, budget, stages))
-
-
-def scored(world: "World", draw: Draw, state: State, decisions: Flags) -> Outcome:
-    false_alarms, misses = errors_of(draw, decisions)
-    risk = world.risk(draw, state, decisions)
-    believes_truth = world.follows_model and state.problem is world.problem and not math.isnan(risk)
-    return Outcome(
-        risk=risk,
-        loss=false_alarms + world.miss_cost * misses,
-        false_alarms=false_alarms,
-        misses=misses,
-        spent=state.budget - state.budget_left,
-        discoveries=int(np.count_nonzero(decisions)),
-        alternatives=int(np.count_nonzero(draw.truth)),
-        promised=risk if believes_truth else _promised(state, decisions),
-    )
+        return state, _checked_decisions(player.decide(state), problem.n)
 
 
 def errors_of(draw: Draw, decisions: Flags) -> tuple[int, int]:
@@ -102,28 +58,19 @@ def errors_of(draw: Draw, decisions: Flags) -> tuple[int, int]:
     return int(np.count_nonzero(wrong[0])), int(np.count_nonzero(wrong[1]))
 
 
-def _promised(state: State, decisions: Flags) -> float:
-    try:
-        return posterior_loss(state.log_odds, decisions, state.problem.miss_cost)
-    except InputError:  # The policy decided without a belief, from too little to form one.
-        return math.nan
-
-
 def foreseen_risk(
-    policy: Policy, problem: Model, draw: Draw, budget: float, stages: int
+    policy: BasePolicy, problem: Model, draw: Draw, budget: float, stages: int
 ) -> float | None:
     """The same mean as a trial's `risk`, with less variance, or None if there is no such formula.
 
-    The last stage's readings are averaged over instead of being drawn. A built-in policy may have
-    a faster way to the same number, `foresight`, which gives None where it does not apply.
+    The last stage's readings are averaged over instead of being drawn.
     """
     if type(problem).foreseen_loss is Model.foreseen_loss:
         return None
-    with isolated(policy, draw.key) as player:
-        if hasattr(player, "decide") or seen_by(player, problem) is not problem:
+    with policy.isolated(draw.key) as player:
+        if player.has_own_decisions or player.sees(problem) is not problem:
             return None
-        foresight = getattr(policy, "foresight", None)  # A user's own is out of reach.
-        if foresight and (risk := foresight(problem, draw, budget, stages)) is not None:
+        if (risk := player.foresight(problem, draw, budget, stages)) is not None:
             return float(risk)
         state = State.start(problem, budget, stages, draw.key)
         while True:

@@ -16,7 +16,7 @@ from pipeline.models.state import State
 from pipeline.numerics.checks import Flags
 from pipeline.numerics.losses import posterior_loss
 from pipeline.numerics.streams import CALIBRATION, Key
-from pipeline.policies.interface import Policy
+from pipeline.policies.interface import BasePolicy
 from pipeline.simulation.heavy_tails import HeavyTailed
 from pipeline.simulation.trial import decided, errors_of, foreseen_risk
 
@@ -48,7 +48,7 @@ class World(ABC):
         return math.nan
 
     def mean_loss(
-        self, policy: Policy, per_test: float, stages: int, root_seed: int, trials: int | None
+        self, policy: BasePolicy, per_test: float, stages: int, root_seed: int, trials: int | None
     ) -> float:
         """For tuning: every policy meets the same draws, and no scored trial meets them."""
         trials = trials or min(max(_TESTS_TO_SIMULATE // self.problem.n, 4), 200)
@@ -57,7 +57,7 @@ class World(ABC):
             total += self._tuning_loss(policy, (root_seed, CALIBRATION, trial), budget, stages)
         return total / trials
 
-    def _tuning_loss(self, policy: Policy, key: Key, budget: float, stages: int) -> float:
+    def _tuning_loss(self, policy: BasePolicy, key: Key, budget: float, stages: int) -> float:
         draw = self._tuning_draw(key)
         _, decisions = decided(policy, self.problem, draw, budget, stages)
         false_alarms, misses = errors_of(draw, decisions)
@@ -96,7 +96,7 @@ class Simulated(World):
         log_odds = state.log_odds if state.problem is problem else problem.log_odds(state)
         return posterior_loss(log_odds, decisions, problem.miss_cost)
 
-    def _tuning_loss(self, policy: Policy, key: Key, budget: float, stages: int) -> float:
+    def _tuning_loss(self, policy: BasePolicy, key: Key, budget: float, stages: int) -> float:
         draw = self._tuning_draw(key)
         trial = policy, self.problem, draw, budget, stages
         risk = foreseen_risk(*trial)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from pipeline.runtime.clock import working_clock
-from pipeline.simulation.batch import Batch, Results, run_batch
+from pipeline.simulation.batch import Results, TrialBatch, run_batch
 
 # A task costs the driver a few ms, so its length must grow with the threads that it feeds.
 _SECONDS_A_THREAD = 0.02
@@ -26,7 +26,7 @@ class Part(NamedTuple):
 
 def run_within(
     seconds: float | None,
-    batch: Batch,
+    batch: TrialBatch,
     *arguments: Any,
     clock: Callable[[], float] = working_clock,
 ) -> Part:

@@ -134,7 +134,7 @@ class Rounds:
         groups: dict[Any, list[Arm]] = defaultdict(list)
         for arm, seeds in missing.items():
             # Arms with a shortcut in common go together, to share their draws and their passes.
-            shortcut = getattr(arm.policy, "shortcut", None)
+            shortcut = arm.policy.shortcut
             groups[(shortcut, seeds.tobytes()) if shortcut else arm].append(arm)
         for group in groups.values():
             width = min(self.study.batch or len(group), len(group))

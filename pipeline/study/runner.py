@@ -132,7 +132,7 @@ def rerun_trial(study: Study, trial: Trial) -> dict[str, float]:
         raise InputError(
             f"rerun names {trial.policy} at p0={trial.p0:g}, T={trial.T}, which is not in the study"
         )
-    arm = replace(arm, policy=getattr(arm.policy, "in_this_process", arm.policy))
+    arm = replace(arm, policy=arm.policy.in_this_process())
     results = setup.trial_here((trial.p0, trial.B), arm, trial.seed)
     return dict(zip(results.names, results.values[0, 0].tolist(), strict=True))
 

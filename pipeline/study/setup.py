@@ -10,7 +10,8 @@ from typing import Any
 from pipeline.common.errors import InputError
 from pipeline.common.tasks import Task, evaluate, same
 from pipeline.models.catalogue import Limits
-from pipeline.simulation.batch import Batch, Results, run_batch
+from pipeline.policies.interface import Preparable
+from pipeline.simulation.batch import Results, TrialBatch, run_batch
 from pipeline.simulation.metrics import Metric
 from pipeline.simulation.preparation import Folds, Lookup, Preparation
 from pipeline.study.replays import replayed
@@ -28,7 +29,7 @@ class Arm:
 
     label: str
     stages: int
-    policy: Any = field(compare=False)
+    policy: Preparable = field(compare=False)
 
 
 @dataclass(frozen=True)
@@ -48,9 +49,9 @@ class Setup:
     def metrics(self) -> list[str]:
         return [metric.name for metric in self.study.metrics]
 
-    def batch(self, place: Place, arms: Sequence[Arm], seeds: Sequence[int]) -> Batch:
+    def batch(self, place: Place, arms: Sequence[Arm], seeds: Sequence[int]) -> TrialBatch:
         metrics = [Metric(metric.name, metric.parcel) for metric in self.study.metrics]
-        return Batch(place[1], [arm.stages for arm in arms], self.study.seed, seeds, metrics)
+        return TrialBatch(place[1], [arm.stages for arm in arms], self.study.seed, seeds, metrics)
 
     def prepared(
         self, place: Place, lookup: Lookup = Preparation.lookup

@@ -11,6 +11,7 @@ from pipeline.config.policies import policy_specs
 from pipeline.models.two_group.model import TwoGroups
 from pipeline.policies.catalogue import POLICIES
 from pipeline.policies.olfc import OpenLoopFeedback
+from pipeline.policies.optimal import Following
 from pipeline.simulation.preparation import prepare_here
 from pipeline.simulation.trial import play
 from pipeline.simulation.worlds import Simulated
@@ -35,7 +36,7 @@ def built_in(name, problem, per_test):
     if name == "olfc":
         return OpenLoopFeedback((0.5, 0.6, 1.0))
     if name == "optimal":
-        return problem.program(problem.budget_for(per_test), STAGES)
+        return Following(problem.program(problem.budget_for(per_test), STAGES))
     spec = policy_specs(compose_config([f"policies={name}"], []), "two_group", {}, [])[0]
     policy = pkgutil.resolve_name(spec.target)(**spec.arguments)
     return prepare_here(policy, Simulated(problem), per_test, STAGES, 0)

@@ -2,7 +2,7 @@ import numpy as np
 
 from pipeline.common.tasks import Task, evaluate, listed
 from pipeline.policies.olfc import OpenLoopFeedback
-from pipeline.simulation.trial import run_trial
+from pipeline.simulation.scoring import run_trial
 from pipeline.simulation.worlds import World
 from tests.support import set_up_here, standard_error
 

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,22 +9,20 @@ from pipeline.models.two_group.model import TwoGroups
 from pipeline.numerics.streams import SCORING
 from pipeline.policies.olfc import OpenLoopFeedback
 from pipeline.policies.olfc_shortcut import Course
-from pipeline.simulation.batch import Batch, run_batch
-from pipeline.simulation.trial import foreseen_risk, run_trial
+from pipeline.policies.own import Adapted
+from pipeline.simulation.batch import TrialBatch, run_batch
+from pipeline.simulation.scoring import run_trial
+from pipeline.simulation.trial import foreseen_risk
 from pipeline.simulation.worlds import Fold, Simulated
 from tests.support import paper_problem, run_here
 
 
-class WithoutShortcuts:
-    def __init__(self, policy):
-        self.allocate = policy.allocate
-
-
 def assert_same_as_stage_by_stage(policy, problem, per_test, seeds=2):
     world, stages, budget = Simulated(problem), len(policy.betas), problem.budget_for(per_test)
-    found = run_batch(Batch(per_test, [stages], 0, range(seeds)), [Fold(world, world)], policy)
+    found = run_batch(TrialBatch(per_test, [stages], 0, range(seeds)), [Fold(world, world)], policy)
+    plain = Adapted(SimpleNamespace(allocate=policy.allocate))
     for seed in range(seeds):
-        given, plain = (world.draw((0, SCORING, seed, 0)), budget, stages), WithoutShortcuts(policy)
+        given = world.draw((0, SCORING, seed, 0)), budget, stages
         assert found.values[0, seed].tolist() == list(run_trial(plain, world, *given))
         assert foreseen_risk(policy, problem, *given) == foreseen_risk(plain, problem, *given)
 
@@ -104,7 +103,7 @@ def test_a_study_takes_the_shortcut_unless_a_metric_needs_the_states(monkeypatch
 
 def test_a_users_policy_may_have_any_attribute():
     class Own:
-        foresight = shortcut = "mine"
+        foresight = shortcut = told_prior = isolated = is_sequential = sees = "mine"
 
         def prepare(self, site):
             return site.loss(self, 2).then(lambda loss: Own())

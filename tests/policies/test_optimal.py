@@ -4,6 +4,7 @@ import pytest
 from pipeline import Belief
 from pipeline.models.two_group.model import TwoGroups
 from pipeline.policies.olfc import Olfc
+from pipeline.policies.optimal import Following
 from pipeline.simulation.preparation import prepare_here
 from pipeline.simulation.worlds import Simulated
 from tests.support import paper_problem, standard_error, trials
@@ -30,7 +31,7 @@ CASES = {
 def test_optimal_meets_the_bound_and_is_no_worse_than_olfc(case):
     problem, per_test, stages = CASES[case]
     program = problem.program(per_test * problem.n, stages)
-    risks = trials(program, problem, per_test, stages, 40)["risk"]
+    risks = trials(Following(program), problem, per_test, stages, 40)["risk"]
     allowance = 3 * standard_error(risks)
     assert (
         program.bound - program.error - allowance < risks.mean() < 1.02 * program.bound + allowance

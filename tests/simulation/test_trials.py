@@ -7,13 +7,14 @@ from pipeline.models.recording import Recording
 from pipeline.models.two_group.model import TwoGroups
 from pipeline.numerics.losses import posterior_loss
 from pipeline.numerics.streams import CALIBRATION, SCORING, generator
-from pipeline.policies.interface import PolicyError
+from pipeline.policies.interface import BasePolicy, PolicyError
 from pipeline.policies.olfc import OpenLoopFeedback
 from pipeline.policies.screening import DistilledSensing, SequentialThresholding
 from pipeline.policies.uniform import Uniform
-from pipeline.simulation.batch import Batch, run_batch
+from pipeline.simulation.batch import TrialBatch, run_batch
 from pipeline.simulation.replay import Replayed
-from pipeline.simulation.trial import foreseen_risk, play, run_trial
+from pipeline.simulation.scoring import run_trial
+from pipeline.simulation.trial import foreseen_risk, play
 from pipeline.simulation.worlds import Fold, Simulated
 from tests.support import paper_problem, standard_error, trials
 
@@ -39,7 +40,7 @@ def test_the_fused_pass_equals_the_policies_themselves(problem):
     arms = [(policy, stages) for policy in policies for stages in (1, 2, 5, 12)]
     world, seeds = Simulated(problem), range(12)
     policies, stages = zip(*arms, strict=True)
-    fused = run_batch(Batch(6, stages, 0, seeds), [Fold(world, world)], *policies).values
+    fused = run_batch(TrialBatch(6, stages, 0, seeds), [Fold(world, world)], *policies).values
     for seed in seeds:
         draw = world.draw((0, SCORING, seed, 0))
         plain = [run_trial(policy, world, draw, 6 * problem.n, T) for policy, T in arms]
@@ -111,7 +112,7 @@ def test_replicates_are_read_without_replacement_in_a_uniform_order():
         [],
     )
 
-    class OneAtATime:
+    class OneAtATime(BasePolicy):
         def allocate(self, state):
             return np.minimum(state.room, 1)
 
@@ -137,7 +138,7 @@ def test_replicates_are_read_without_replacement_in_a_uniform_order():
     ],
 )
 def test_a_policy_that_breaks_a_limit_is_stopped(units, fault):
-    class Fixed:
+    class Fixed(BasePolicy):
         def allocate(self, state):
             return units
 

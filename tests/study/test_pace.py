@@ -5,7 +5,7 @@ import time
 import numpy as np
 import pytest
 
-from pipeline.simulation.batch import Batch, Results
+from pipeline.simulation.batch import Results, TrialBatch
 from pipeline.study import pace, rounds, saving
 from pipeline.study.pace import Pace, Part, run_within
 from tests.support import assert_same_bits, wait_until
@@ -21,7 +21,7 @@ def test_a_task_stops_at_its_limit_whatever_a_trial_costs(monkeypatch, cost):
         return Results(np.reshape(batch.seeds, (1, -1, 1)), {(0, 0): f"seed {batch.seeds[0]}"})
 
     monkeypatch.setattr(pace, "run_batch", run_batch)
-    batch = Batch(1, [1], 0, list(range(100_000)))
+    batch = TrialBatch(1, [1], 0, list(range(100_000)))
     part = run_within(1.0, batch, clock=lambda: cost * len(ran) + 0.05 * bool(ran))
     assert part.seeds == ran == part.results.values.ravel().tolist() == list(range(len(ran)))
     assert part.results.errors == {(0, seed): f"seed {seed}" for seed in calls}

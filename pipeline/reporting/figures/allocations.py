@@ -14,8 +14,9 @@ def policy(figure: Figure, ds: xr.Dataset) -> None:
     """One trial of each policy on the same draw. The store holds no tables, so one is solved."""
     from pipeline.models.two_group.bound import MOST_STAGES
     from pipeline.numerics.streams import SCORING
-    from pipeline.policies.interface import Policy
+    from pipeline.policies.interface import BasePolicy
     from pipeline.policies.olfc import OpenLoopFeedback
+    from pipeline.policies.optimal import Following
     from pipeline.simulation.trial import play
 
     site = ds["beta"].sel(p0=EXAMPLE["p0"], B=EXAMPLE["B"], method="nearest")
@@ -26,9 +27,9 @@ def policy(figure: Figure, ds: xr.Dataset) -> None:
     stages, problem = int(site["T"]), shared_problem(ds, float(site["p0"]), "the policy figure")
     budget = problem.budget_for(float(site["B"]))
     draw = problem.draw((settings_of(ds)["seed"], SCORING, 0, 0))
-    rivals: dict[str, Policy] = {
+    rivals: dict[str, BasePolicy] = {
         "olfc": OpenLoopFeedback(tuple(site.values[:stages])),
-        "optimal": problem.program(budget, stages),
+        "optimal": Following(problem.program(budget, stages)),
     }
     figure.set_size_inches(max(3.1 * (stages - 1), 5.6), 3.5)
     panels = figure.subplots(1, stages - 1, squeeze=False)[0]
