@@ -33,7 +33,7 @@ def draw_verdicts(axes: Axes, experiment: Experiment, verdicts: pd.DataFrame) ->
     for boundary in boundaries:
         axes.axvline(boundary, color="0.4", linewidth=0.8, linestyle="--", zorder=0)
     plain = FuncFormatter(lambda value, _: f"{value:,.10g}")
-    if question.get("kind") == "binary" and boundaries and boundaries[0] < _RARE:
+    if question.get("scale") == [0, 1] and boundaries and boundaries[0] < _RARE:
         axes.set_xscale("symlog", linthresh=boundaries[0] / 10, linscale=0.5)
         axes.set_xlim(0, 1.1)
         axes.xaxis.set_major_formatter(plain)

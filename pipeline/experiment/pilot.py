@@ -18,7 +18,7 @@ from pipeline.tables.sources import Source
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from pipeline.models.grid.portrait import Portrait
+    from pipeline.models.grid.summary import PriorSummary
 
 
 @dataclass(frozen=True)
@@ -26,22 +26,19 @@ class ThresholdFit:
     """`facts` describe the learnt distribution of means: its `share` of yes, `quantiles`, …"""
 
     facts: dict[str, Any]
-    _portrait: "Portrait" = field(repr=False)
+    _summary: "PriorSummary" = field(repr=False)
 
     def as_yaml(self) -> str:
         """The question, to paste into a plan, under what was learnt."""
-        question = self._portrait.question
-        keys: dict[str, Any] = {"kind": question.kind}
-        if question.kind == "rating":
-            keys["scale"] = list(question.scale or ())
-        if question.relation:
-            first, *more = question.boundaries
-            keys[question.relation] = [first, *more] if more else first
+        kind = self._summary.kind
+        keys: dict[str, Any] = {"kind": kind.name}
+        keys |= {"scale": kind.scale} if kind.takes("scale") else {}
+        keys |= self._summary.region.keys
         lines = [
             f"{k}: {yaml.safe_dump(v, default_flow_style=True).splitlines()[0]}"
             for k, v in keys.items()
         ]
-        return "\n".join([*(f"# {line}" for line in str(self._portrait).splitlines()), *lines])
+        return "\n".join([*(f"# {line}" for line in str(self._summary).splitlines()), *lines])
 
     def plot(self, axes: "Axes | None" = None) -> "Axes":
         """The learnt distribution of the items' true means, with the threshold."""
@@ -49,7 +46,7 @@ class ThresholdFit:
             from matplotlib import pyplot
 
             axes = pyplot.subplots(layout="constrained")[1]
-        self._portrait.draw(axes)
+        self._summary.draw(axes)
         return axes
 
 
@@ -100,10 +97,10 @@ def fit(
 def _learnt(keys: dict[str, Any]) -> ThresholdFit:
     from pipeline.experiment.plans import Plan
     from pipeline.models.grid.model import Threshold
-    from pipeline.models.grid.portrait import Portrait
+    from pipeline.models.grid.summary import PriorSummary
 
     plan = Plan(**keys)
     assert isinstance(plan.problem, Threshold)
     with progress("Learning the distribution"):
-        portrait = Portrait.of(plan.problem, State.start(plan.problem, 0, 1))
-    return ThresholdFit(portrait.facts(), portrait)
+        summary = PriorSummary.of(plan.problem, State.start(plan.problem, 0, 1))
+    return ThresholdFit(summary.facts(), summary)

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import asdict
 from typing import Any, cast
 
 import numpy as np
@@ -13,10 +12,11 @@ from pipeline.experiment.approach import Outlook
 from pipeline.experiment.settings import Common
 from pipeline.models.grid.diagnosis import diagnose
 from pipeline.models.grid.forecast import Forecast
+from pipeline.models.grid.kinds import Kind
 from pipeline.models.grid.model import Threshold
 from pipeline.models.grid.plausibility import notice_doubts
-from pipeline.models.grid.question import Question
 from pipeline.models.grid.readings import PlainRows, Totals, check_readings
+from pipeline.models.grid.region import Region
 from pipeline.models.state import Measured, State
 from pipeline.numerics.checks import Floats
 from pipeline.policies.interface import Policy
@@ -28,7 +28,8 @@ _MOST_PER_ITEM = 100_000
 
 class ThresholdApproach:
     def __init__(self, given: Mapping[str, Any], common: Common) -> None:
-        self.question, self.common = Question.checked(given), common
+        self.kind, self.common = Kind.checked(given), common
+        self.question = Region.checked(given, self.kind)
         if given["prior"] is not None:
             raise InputError("a threshold question learns its prior; leave out `prior`, or `kind`")
         if not common.limits.whole_units:
@@ -42,25 +43,30 @@ class ThresholdApproach:
 
     @property
     def keys(self) -> dict[str, Any]:
-        keys = asdict(self.question).items()
-        return {name: list(value) if isinstance(value, tuple) else value for name, value in keys}
+        return {
+            "kind": self.kind.name,
+            "scale": self.kind.scale and list(self.kind.scale),
+            "relation": self.question.relation,
+            "boundaries": list(self.question.boundaries),
+            "noise_var": self.kind.noise_var,
+        }
 
     def model(self, n: int, readings: Readings | None = None) -> Threshold:
         common, tables = self.common, [] if readings is None else [readings]
         pilot, labels = common.pilot
         if pilot is not None:
-            notice_doubts(self.question, pilot)
+            notice_doubts(self.kind, self.question, pilot)
         if readings is not None:
-            notice_doubts(self.question, readings, pilot)
+            notice_doubts(self.kind, self.question, readings, pilot)
         _, cap, fdr = common.limits
         limits = {"miss_cost": common.miss_cost, "max_units": cap, "fdr": fdr}
-        return Threshold.asked(self.question, n, tables, pilot, labels, None, **limits)
+        return Threshold.asked(self.kind, self.question, n, tables, pilot, labels, None, **limits)
 
     def check(self, values: Floats) -> None:
         if np.isinf(values).any():
             raise InputError("a reading must be a finite number")
         ones = np.ones(values.size)
-        check_readings(self.question, PlainRows(ones.astype(np.int64), values, ones, 0 * ones))
+        check_readings(self.kind, PlainRows(ones.astype(np.int64), values, ones, 0 * ones))
 
     def measured(self, rows: Any, n: int) -> tuple[Floats, Measured]:
         spent, mean, squares, freedom = Totals.of(rows, n)

@@ -6,10 +6,11 @@ from functools import cache
 import numpy as np
 from scipy.special import expit
 
-from pipeline.models.grid.ladder import levels_up_to
+from pipeline.models.grid.belief import GridBelief
 from pipeline.models.grid.model import Threshold
-from pipeline.models.grid.pricing import scattered
-from pipeline.models.grid.program import QUICK, Plan, Planner
+from pipeline.models.grid.planners.gaussian import GaussianPlanner
+from pipeline.models.grid.planners.interface import Allocation, Terms
+from pipeline.models.grid.planners.whole_units import scattered
 from pipeline.models.state import State
 from pipeline.numerics.checks import Floats
 from pipeline.numerics.spread import spread, whole_part
@@ -31,14 +32,19 @@ class Learnt(BasePolicy):
         if not model.can_plan(state):
             return _opening(state, model.knows_noise(state))
 
+        belief: GridBelief = state.belief
+
         @cache
-        def plan(miss_cost: float) -> Plan:
-            return Plan(state, state.belief, Planner(miss_cost), state.stages_left)
+        def plan(miss_cost: float) -> Allocation:
+            terms = Terms(whole_part(state.budget_left), state.stages_left, miss_cost, state.room)
+            return GaussianPlanner(belief.doubts(miss_cost)).plan(terms)
+
+        def loss(miss_cost: float) -> float:
+            return max(belief.loss(miss_cost) - plan(miss_cost).saving, 0.0)
 
         if model.fdr is None:
-            return plan(model.miss_cost).units
-        alternatives = float(expit(state.log_odds).sum())
-        return plan(best_miss_cost(lambda cost: plan(cost).loss, alternatives, model.fdr)).units
+            return plan(model.question.planning_cost(belief, model.miss_cost)).units
+        return plan(best_miss_cost(loss, float(expit(belief.log_odds).sum()), model.fdr)).units
 
 
 def _opening(state: State, knows_noise: bool) -> Floats:
@@ -58,8 +64,7 @@ def _opening(state: State, knows_noise: bool) -> Floats:
     if total < _LEAST_DEPTH * state.n:
         units[order] = _in_turn(total, room[order])
         return units
-    levels = np.array(levels_up_to(int(2 * total / state.n) + 2, QUICK.growth)[:-1], np.float64)
-    even: Floats = np.minimum(levels[np.abs(levels - total / state.n).argmin()], room)
+    even: Floats = np.minimum(round(total / state.n), room)
     return even
 
 

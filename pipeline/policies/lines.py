@@ -31,14 +31,14 @@ def line_of(problem: Problem) -> Line:
     from pipeline.models.grid.model import Threshold  # Slow to import.
 
     assert isinstance(problem, Threshold)
-    question, groups = problem.question, problem.distribution
+    question, groups = problem.question, problem.prior.known
     if question.boundaries:
         line = Line(np.array([question.boundaries])[:, [0, -1]], question.answers)
     else:
         assert groups is not None
         centres = (np.average(groups.means, weights=w) for w in (groups.null, groups.alternative))
         line = _midway(*map(np.atleast_1d, centres))
-    return line._replace(scale=question.scale, noise_var=question.noise_var)
+    return line._replace(scale=problem.kind.scale, noise_var=problem.kind.noise_var)
 
 
 def _midway(null: Floats, alternative: Floats) -> Line:

@@ -2,7 +2,8 @@ import weakref
 
 import numpy as np
 
-from pipeline.models.grid.populations import Raters, ThresholdDraw
+from pipeline.models.grid.items import DiscreteItems
+from pipeline.models.grid.populations import ThresholdDraw
 from pipeline.policies.uniform import Uniform
 from pipeline.simulation import worlds
 from tests.support import paper_problem
@@ -15,7 +16,9 @@ class Rated(worlds.World):
 
     def draw(self, key):
         chances = np.full((self.problem.n, 101), 1 / 101)
-        DRAWS.add(draw := ThresholdDraw(key, np.zeros(self.problem.n, bool), Raters(0, chances)))
+        DRAWS.add(
+            draw := ThresholdDraw(key, np.zeros(self.problem.n, bool), DiscreteItems(0, chances))
+        )
         return draw
 
 

@@ -1,13 +1,19 @@
 """The posterior: each item's odds of a yes, and an estimate of its mean."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
+from pipeline.models.grid.axis import nearest
 from pipeline.models.grid.distribution import Distribution
-from pipeline.models.grid.evidence import Counts, Evidence, chunks, log_odds
+from pipeline.models.grid.likelihoods.integrals import chunks, integrals
+from pipeline.models.grid.likelihoods.interface import Evidence
+from pipeline.models.grid.planners.doubts import Doubts, sides
+from pipeline.models.grid.region import Region
 from pipeline.numerics.checks import Floats
 from pipeline.numerics.threads import one_thread
 
@@ -25,16 +31,53 @@ class Estimates(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class ThresholdBelief:
-    """The `distribution` of means, known or learnt, and each item's `evidence`."""
+class GridBelief:
+    """The `distribution` of means, split by the `region`, and each item's `evidence`."""
 
+    region: Region
     distribution: Distribution
     evidence: Evidence
 
     @cached_property
     def log_odds(self) -> Floats:
-        with one_thread:
-            return log_odds(self.evidence, self.distribution)
+        known = self.distribution
+        logs = np.log(
+            np.maximum(self._integrals(np.array([known.null, known.alternative]).T), 1e-300)
+        )
+        odds: Floats = logs[:, 1] - logs[:, 0]
+        return odds
+
+    def loss(self, miss_cost: float) -> float:
+        """What to expect of deciding now."""
+        return float(np.minimum(expit(-self.log_odds), miss_cost * expit(self.log_odds)).sum())
+
+    def expectations(self, values: Floats) -> Floats:
+        """By [item, column]: the posterior mean of `values`, which are by [cell, column]."""
+        weights = self.distribution.weights[:, None]
+        sums = self._integrals(np.hstack([weights, weights * values]))
+        return sums[:, 1:] / np.maximum(sums[:, :1], 1e-300)
+
+    def doubts(self, miss_cost: float) -> Doubts:
+        """What a planner needs. Only where labels overlap does that depend on the miss cost."""
+        return self._doubts_at_any_cost if self.distribution.boundaries else self._doubts(miss_cost)
+
+    @cached_property
+    def _doubts_at_any_cost(self) -> Doubts:
+        return self._doubts(1.0)
+
+    def _doubts(self, miss_cost: float) -> Doubts:
+        known, evidence, transform = self.distribution, self.evidence, self.evidence.transform
+        crossings = known.crossings(miss_cost)
+        gains = (miss_cost * known.alternative - known.null) / np.maximum(known.weights, 1e-300)
+        places = transform.position(known.means)
+        distances = np.abs(places - nearest(tuple(transform.position(np.array(crossings))), places))
+        boundary = nearest(crossings, evidence.mean)
+        noise = evidence.noise(boundary) / transform.stretch(boundary)
+        return Doubts.of(self.expectations(sides(gains, distances, miss_cost)), noise)
+
+    @one_thread
+    def _integrals(self, weights: Floats) -> Floats:
+        return integrals(self.evidence, self.distribution.means, self.distribution.edges, weights)
 
     @one_thread
     def estimates(self) -> Estimates:
@@ -42,8 +85,9 @@ class ThresholdBelief:
         found = np.empty((3, rows.units.size))
         for part in chunks(rows.units.size):
             found[:, part] = self._estimates(rows[part])
-        if isinstance(rows, Counts):  # A spike's cell stands for the end of the scale itself.
-            found = found.round(9)
+        if np.isfinite(rows.transform.ends).any():
+            # A spike's cell stands for the end of the scale itself, which rounding shows.
+            found = found.round(9 - math.floor(math.log10(np.abs(self.distribution.means).max())))
         return Estimates(*found[:, codes])
 
     def _estimates(self, rows: Evidence) -> Floats:
@@ -54,7 +98,7 @@ class ThresholdBelief:
             order = np.argsort(means)
             atoms = means[order]
             return _summary(rows, atoms, atoms, atoms, weights[order])
-        places, centres = rows.position(edges), rows.position(rows.mean)
+        places, centres = rows.transform.position(edges), rows.transform.position(rows.mean)
         # Beside a boundary cells are tiny, so the widest within reach is the one that counts.
         reach = np.clip(centres[:, None] + rows.reach(np.arange(-2.0, 3)), places[0], places[-1])
         cells = np.clip(np.searchsorted(places, reach) - 1, 0, means.size - 1)
@@ -64,7 +108,10 @@ class ThresholdBelief:
         found[:, ~sharp] = _summary(rows[~sharp], means, edges[:-1], edges[1:], weights)
         own = np.clip(centres[sharp, None] + rows[sharp].reach(_SCORES), places[0], places[-1])
         shares = np.diff(np.interp(own, places, np.cumsum([0, *weights])), axis=1)
-        middles, own = rows.mean_at((own[:, :-1] + own[:, 1:]) / 2), rows.mean_at(own)
+        middles, own = (
+            rows.transform.mean_at((own[:, :-1] + own[:, 1:]) / 2),
+            rows.transform.mean_at(own),
+        )
         found[:, sharp] = _summary(rows[sharp], middles, own[:, :-1], own[:, 1:], shares)
         return found
 

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pipeline.models.grid.region import Region
 from pipeline.numerics.checks import Floats
 
 
@@ -33,6 +34,12 @@ class Distribution:
     def share(self) -> float:
         """The chance of a yes."""
         return min(float(self.alternative.sum()), 1.0)
+
+    def by(self, region: Region) -> "Distribution":
+        """The same weights, split by another region."""
+        yes = region.answers(self.means)
+        null, alternative = self.weights * ~yes, self.weights * yes
+        return Distribution(self.means, null, alternative, region.boundaries, self.edges)
 
     def crossings(self, miss_cost: float) -> tuple[float, ...]:
         """The means at which the best decision changes, for an item whose mean is known."""

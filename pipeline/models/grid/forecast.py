@@ -5,9 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from pipeline.models.grid.induction import Induction
+from pipeline.models.grid.lattice.induction import Induction
+from pipeline.models.grid.lattice.program import FINE, MOST_UNITS, QUICK, LatticePlanner, Solutions
 from pipeline.models.grid.model import Threshold
-from pipeline.models.grid.program import FINE, MOST_UNITS, QUICK, Plan, Planner
+from pipeline.models.grid.planners.interface import Terms
+from pipeline.models.grid.readings import Totals
 from pipeline.models.state import State
 from pipeline.numerics.threads import one_thread
 
@@ -24,10 +26,9 @@ class Forecast:
         self._model = model.informed(state, min(model.n, _STAND_INS))
         self._times = model.n / self._model.n
         self._start = State.start(self._model, MOST_UNITS, 1)
-        self._planner = Planner(model.miss_cost, QUICK._replace(spacing=0.3))
-        distribution = self._model.distribution
-        assert distribution is not None
-        self._distribution = distribution
+        self._distribution = distribution = self._start.belief.distribution
+        self._likelihood = self._model.known_likelihood(self._start)
+        self._solutions = Solutions(self._likelihood, distribution, QUICK._replace(spacing=0.3))
         stakes = distribution.null, model.miss_cost * distribution.alternative
         #: With no readings, and with every item's mean known (above 0 only with labels).
         self.unmeasured = model.n * float(min(stake.sum() for stake in stakes))
@@ -37,7 +38,9 @@ class Forecast:
         """By the dynamic program. `learnt`, which has yet to learn, loses a few per cent more."""
         budget /= self._times
         state = replace(self._start, budget=max(budget, MOST_UNITS), budget_left=budget)
-        return self._times * Plan(state, self._start.belief, self._planner, stages).loss
+        terms = Terms(budget, stages, self._model.miss_cost, state.room)
+        saving = LatticePlanner(self._solutions, state).plan(terms).saving
+        return max(self.unmeasured - self._times * saving, 0.0)
 
     def uniform(self, budget: float) -> float:
         each = budget / self._times / self._model.n
@@ -51,7 +54,7 @@ class Forecast:
     def _after(self, units: int) -> float:
         cost, saving = self._model.miss_cost, 0.0
         crossings = self._distribution.crossings(cost)
-        for family, items, _ in self._start.belief.evidence.classes(crossings):
+        for family, items, _ in self._likelihood.classes(Totals.at(self._start), crossings):
             induction = Induction(
                 family, self._distribution, cost, units, FINE._replace(growth=1.3)
             )

@@ -1,24 +1,27 @@
-"""The threshold question behind the model interface."""
+"""A likelihood, a prior and a question, joined behind the model interface."""
 
+import pkgutil
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
-
-import numpy as np
+from typing import Any, cast
 
 from pipeline.common.errors import InputError
-from pipeline.models.grid.belief import ThresholdBelief
-from pipeline.models.grid.distribution import Distribution
-from pipeline.models.grid.evidence import Averages, Counts, Evidence
-from pipeline.models.grid.families import Tilted
-from pipeline.models.grid.frequencies import fit_family
-from pipeline.models.grid.learning import learn, learn_labelled
-from pipeline.models.grid.noise import CERTAIN, fit_noise
+from pipeline.models.grid.belief import GridBelief
+from pipeline.models.grid.kinds import Kind
+from pipeline.models.grid.lattice.program import LatticeProgram, Solver
+from pipeline.models.grid.likelihoods.interface import (
+    Evidence,
+    KnownLikelihood,
+    Likelihood,
+    NamedLikelihood,
+)
 from pipeline.models.grid.populations import Population, ThresholdDraw, sampled
-from pipeline.models.grid.program import ThresholdProgram, bound_limit, solve_program
+from pipeline.models.grid.priors.interface import GivenPrior, Prior
+from pipeline.models.grid.priors.learnt import LearntPrior, learn_labelled
 from pipeline.models.grid.question import Question
-from pipeline.models.grid.readings import Rows, Totals, check_readings
+from pipeline.models.grid.readings import ReadingRows, Totals, check_readings
+from pipeline.models.grid.region import Region
 from pipeline.models.interface import Model
 from pipeline.models.state import State
 from pipeline.numerics.checks import Flags, Floats
@@ -26,47 +29,51 @@ from pipeline.numerics.streams import Key
 from pipeline.numerics.threads import one_thread
 
 
+def likelihoods_of(kind: Kind) -> NamedLikelihood:
+    return cast(NamedLikelihood, pkgutil.resolve_name(kind.likelihood))
+
+
 @dataclass(frozen=True, eq=False)
 class Threshold(Model):
     """A unit is one reading, so units are always whole.
 
     Attributes:
-        family: of whole-number readings; None for continuous ones.
-        distribution: of the means. If None, it is learnt from the readings and any pilot.
-        variances: of each item's continuous readings. If None, they are learnt likewise.
-        population: what a study draws its items from, if not from `distribution`.
+        pilot: further items, which only help to learn the prior and the noise.
+        population: what a study draws its items from. The likelihood and the prior are then the
+            true ones, which `blind` forgets.
     """
 
+    kind: Kind
     question: Question
     n: int
-    family: Tilted | None
+    likelihood: Likelihood
+    prior: Prior
     miss_cost: float = 1.0
     max_units: Floats | float | None = None
     fdr: float | None = None
-    distribution: Distribution | None = None
-    variances: Floats | None = None
     pilot: Totals | None = None
     population: Population | None = None
     whole_units: bool = True
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         # Leaves out the cached arrays, which would make every task as large as n.
-        return Threshold, tuple(getattr(self, field.name) for field in fields(self))
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
     @classmethod
     def asked(
         cls,
+        kind: Kind,
         question: Question,
         n: int,
-        readings: Sequence[Rows] = (),
-        pilot: Rows | None = None,
+        readings: Sequence[ReadingRows] = (),
+        pilot: ReadingRows | None = None,
         labels: Flags | None = None,
         share: float | None = None,
         **limits: Any,
     ) -> "Threshold":
         """The model of a user's experiment. `limits` are `miss_cost`, `max_units` and `fdr`.
 
-        A pilot's `labels` matter only if the question has no boundary. `share` then replaces the
+        A pilot's `labels` matter only if the question is `Region()`. `share` then replaces the
         pilot's own share of alternatives.
 
         Raises:
@@ -74,10 +81,11 @@ class Threshold(Model):
         """
         tables = [*readings, *([] if pilot is None else [pilot])]
         for rows in tables:
-            check_readings(question, rows)
+            check_readings(kind, rows)
         totals = None if pilot is None else Totals.of(pilot, 0 if labels is None else labels.size)
-        model = cls(question, n, fit_family(question, tables), pilot=totals, **limits)
-        if question.boundaries:
+        likelihood = likelihoods_of(kind).for_readings(kind, tables, question.boundaries)
+        model = cls(kind, question, n, likelihood, LearntPrior(), pilot=totals, **limits)
+        if question != Region():
             return model
         if totals is None or labels is None:
             raise InputError(
@@ -86,112 +94,91 @@ class Threshold(Model):
             )
         if labels.all() or not labels.any():
             raise InputError("the labels hold one class only; both 0 and 1 are needed")
-        evidence = model.evidence(Totals.joined(totals, *map(Totals.of, readings)))
+        evidence = likelihood.evidence(Totals.joined(totals, *map(Totals.of, readings)))
         with one_thread:
-            distribution = learn_labelled(evidence, labels, share)
-        return replace(model, distribution=distribution)
+            return replace(model, prior=GivenPrior(learn_labelled(evidence, labels, share)))
 
     @property
     def p(self) -> float:
-        return 0.5 if self.distribution is None else self.distribution.share
+        return 0.5 if self.prior.known is None else self.prior.known.share
 
     def draw(self, key: Key) -> ThresholdDraw:
         if self.population is not None:
             return self.population.draw(key, self.n)
-        known = self.informed(State.start(self, 0, 1))
-        assert known.distribution is not None
-        noise = known.variances if known.family is None else known.family
-        assert noise is not None
-        return sampled(known.distribution, noise, key, self.n)
+        start = State.start(self, 0, 1)
+        return sampled(start.belief.distribution, self.known_likelihood(start), key, self.n)
 
     def log_odds(self, state: State) -> Floats:
         return self._belief(state).log_odds
 
     @one_thread
-    def posterior(self, state: State) -> ThresholdBelief:
+    def posterior(self, state: State) -> GridBelief:
         everything = self.all_evidence(state)
-        distribution = self.distribution or learn(self.question, everything)
-        return ThresholdBelief(distribution, everything[: self.n])
+        own = everything[: self.n]
+        return self.question.belief(
+            lambda region: GridBelief(region, self.prior.distribution(everything, region), own)
+        )
 
-    def program(self, budget: float, stages: int) -> ThresholdProgram:
-        return solve_program(self._known, budget, stages)
+    def program(self, budget: float, stages: int) -> LatticeProgram:
+        return self._solver.program(budget, stages)
 
     def bound_limit(self, budget: float) -> float:
-        return bound_limit(self._known, budget)
+        return self._solver.bound_limit(budget)
 
     def blind(self) -> "Threshold":
         return self._blind
 
     def can_plan(self, state: State) -> bool:
         """Whether anything is yet known of the means, and of the noise."""
-        if self.distribution is None and self.pilot is None and not state.spent.any():
+        if self.prior.known is None and self.pilot is None and not state.spent.any():
             return False
         return self.knows_noise(state)
 
     def knows_noise(self, state: State) -> bool:
-        if any(
-            given is not None for given in (self.family, self.variances, self.question.noise_var)
-        ):
-            return True
-        return bool(self._totals(state).freedom.any())
+        return self.likelihood.knows_noise(self._totals(state))
+
+    def known_likelihood(self, state: State, n: int | None = None) -> KnownLikelihood:
+        """With the noise fixed at what has been seen, for `n` fresh items."""
+        if self.population is not None and n in (None, self.n):
+            return cast(KnownLikelihood, self.likelihood)
+        boundary = self._belief(state).distribution.crossings(self.miss_cost)[0]
+        return self.likelihood.fixed(self.all_evidence(state), n or self.n, boundary)
 
     def informed(self, state: State, n: int | None = None) -> "Threshold":
         """A model of `n` fresh items, which is told what these readings and any pilot show."""
-        n = n or self.n
-        variances, everything = None, self.all_evidence(state)
-        if isinstance(everything, Averages):
-            seen = everything.variance[everything.units > 0]
-            seen = np.sort(seen if seen.size else everything.variance)
-            variances = seen[((np.arange(n) + 0.5) * seen.size / n).astype(int)]
+        n, belief = n or self.n, self._belief(state)
         caps = self.max_units if n == self.n or self.caps is None else float(self.caps.max())
         return replace(
             self,
+            question=belief.region,
             n=n,
+            likelihood=self.known_likelihood(state, n),
+            prior=GivenPrior(belief.distribution),
             max_units=caps,
-            distribution=self._belief(state).distribution,
-            variances=variances,
             pilot=None,
             population=None,
         )
 
     def all_evidence(self, state: State) -> Evidence:
         """That of the `n` items, and after it any pilot's."""
-        return self.evidence(self._totals(state))
+        return self.likelihood.evidence(self._totals(state))
 
-    def evidence(self, totals: Totals) -> Evidence:
-        spent, mean, squares, freedom = totals
-        if self.family is not None:
-            return Counts(self.family, spent, mean)
-        if self.variances is not None:
-            ones = np.ones((spent.size, 1))
-            return Averages(spent, mean, self.variances[:, None], ones, CERTAIN * ones[:, 0])
-        size = float(np.abs([mean.min(), mean.max(), *self.question.boundaries]).max()) or 1.0
-        noise = fit_noise(squares, freedom, self.question.noise_var, size)
-        if noise is None:
-            raise InputError(
-                "no item has two readings apart, nor an `sd` beside its mean, so their noise is "
-                "unknown; give one of those, or `noise_var`, the variance of one reading"
-            )
-        return Averages(spent, mean, *noise.of(squares, freedom))
-
-    def _belief(self, state: State) -> ThresholdBelief:
+    def _belief(self, state: State) -> GridBelief:
         """The state's own if it can serve, which saves learning the distribution twice."""
-        belief: ThresholdBelief = state.belief if state.problem is self else self.posterior(state)
+        belief: GridBelief = state.belief if state.problem is self else self.posterior(state)
         return belief
 
     def _totals(self, state: State) -> Totals:
-        spread = (
-            np.zeros(self.n) if each is None else each for each in (state.squares, state.freedom)
-        )
-        totals = Totals(state.spent, state.mean, *spread)
+        totals = Totals.at(state)
         return totals if self.pilot is None else Totals.joined(totals, self.pilot)
 
     @cached_property
-    def _known(self) -> "Threshold":
-        return replace(self, distribution=State.start(self, 0, 1).belief.distribution)
+    def _solver(self) -> Solver:
+        return Solver(self, self.known_likelihood(State.start(self, 0, 1)))
 
     @cached_property
     def _blind(self) -> "Threshold":
         if self.population is None:
             return self
-        return replace(self, distribution=None, variances=None, population=None)
+        likelihood = cast(KnownLikelihood, self.likelihood).blind()
+        return replace(self, likelihood=likelihood, prior=LearntPrior(), population=None)

@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pipeline.models.grid.frequencies import FEWEST_PAIRS
+from pipeline.models.grid.kinds import Kind
+from pipeline.models.grid.likelihoods.frequencies import FEWEST_PAIRS
 from pipeline.models.grid.question import Question
 from pipeline.models.grid.readings import Totals
 from pipeline.models.lost_codes import notice_codes
@@ -17,14 +18,14 @@ _ENOUGH = 20  # Readings whose range says where further ones should fall.
 
 
 def notice_doubts(
-    question: Question, readings: "Readings", pilot: "Readings | None" = None
+    kind: Kind, question: Question, readings: "Readings", pilot: "Readings | None" = None
 ) -> None:
     """`pilot` is only compared with."""
     rows = np.flatnonzero(~np.isnan(readings.value))
     if not rows.size:
         return
-    if question.scale is not None:
-        if question.scale[1] - question.scale[0] > 1 and pilot is None:
+    if kind.whole:
+        if kind.scale is not None and kind.scale[1] - kind.scale[0] > 1 and pilot is None:
             _notice_unknown_spread(readings)
         return
     notice_codes(readings)

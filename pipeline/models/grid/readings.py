@@ -5,14 +5,15 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from pipeline.common.errors import InputError
-from pipeline.models.grid.question import Question
+from pipeline.models.grid.kinds import KINDS, Kind
+from pipeline.models.state import State
 from pipeline.numerics.checks import Flags, Floats, Integers
 
 _ROUNDED = 0.005  # A mean may have been printed to two decimals.
 _ROUNDED_SPREAD = 1.25  # And an sd to one.
 
 
-class Rows(Protocol):
+class ReadingRows(Protocol):
     """Each row is `units` readings of the item at `index`, with a mean `value`, or NaN if lost.
 
     `squares` are their squared deviations from that mean, or NaN if unknown.
@@ -52,7 +53,7 @@ class Totals(NamedTuple):
     freedom: Floats
 
     @classmethod
-    def of(cls, rows: Rows, n: int = 0) -> "Totals":
+    def of(cls, rows: ReadingRows, n: int = 0) -> "Totals":
         index, value, units, squares = kept(rows)
         spent = np.bincount(index, units, n).astype(np.float64)
         mean = np.bincount(index, units * value, n) / np.where(spent > 0, spent, 1)
@@ -67,23 +68,28 @@ class Totals(NamedTuple):
         )
 
     @classmethod
+    def at(cls, state: State) -> "Totals":
+        spread = (np.zeros(state.n) if x is None else x for x in (state.squares, state.freedom))
+        return cls(state.spent, state.mean, *spread)
+
+    @classmethod
     def joined(cls, *parts: "Totals") -> "Totals":
         """The items of each, one after another."""
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def kept(rows: Rows) -> PlainRows:
+def kept(rows: ReadingRows) -> PlainRows:
     """Those that were not lost, in an order that does not depend on the files'."""
     found = np.flatnonzero(~np.isnan(rows.value))
     found = found[np.lexsort((rows.units[found], rows.value[found], rows.index[found]))]
     return PlainRows(rows.index, rows.value, rows.units, rows.squares).only(found)
 
 
-def check_readings(question: Question, rows: Rows) -> None:
+def check_readings(kind: Kind, rows: ReadingRows) -> None:
     """Raises InputError for the first row that readings of this kind cannot give."""
-    if question.scale is None:
+    if not kind.whole:
         return
-    (low, high), value, units = question.scale, rows.value, rows.units
+    (low, high), value, units = kind.support, rows.value, rows.units
     sums, lost = value * units, np.isnan(value)
     off_scale = (value < low) | (value > high)
     split = ~lost & (np.abs(units - np.rint(units)) > 1e-9)
@@ -93,19 +99,19 @@ def check_readings(question: Question, rows: Rows) -> None:
     if not wrong.size:
         return
     row = int(wrong[0])
-    wanted = "0 or 1" if question.kind == "binary" else f"a whole number from {low} to {high}"
-    fault = f"the value is {value[row]:g}, but a {question.kind} reading is {wanted}"
+    wanted = f"a whole number {kind.span}" if kind.takes("scale") else KINDS[kind.name].meaning
+    fault = f"the value is {value[row]:g}, but a {kind.name} reading is {wanted}"
     if off_scale[row]:
         remedy = "correct the row, list the value under `missing` if it marks a lost reading, or "
-        remedy += "change `kind`" if question.kind == "binary" else "change `scale`"
-        if question.kind == "binary" and value[row] > 1:
+        remedy += "change `scale`" if kind.takes("scale") else "change `kind`"
+        if kind.support == (0, 1) and value[row] > 1:
             remedy += "; for a count, name its `successes` and `trials` under `columns`"
     elif too_wide[row]:
         sd = (rows.squares[row] / (units[row] - 1)) ** 0.5
-        fault = f"the sd is {sd:.4g}, but readings from {low} to {high} cannot spread so far"
+        fault = f"the sd is {sd:.4g}, but readings {kind.span} cannot spread so far"
         remedy = "correct it, or take its root if it is a variance"
     elif split[row]:
-        fault = f"the units are {units[row]:g}, but they count {question.kind} readings"
+        fault = f"the units are {units[row]:g}, but they count {kind.name} readings"
         remedy = "give a whole number, or make the kind continuous"
     elif units[row] > 1:
         fault = f"no {units[row]:g} readings have the mean {value[row]:g} if each is {wanted}"

@@ -8,9 +8,12 @@ from scipy.special import expit
 
 from pipeline.models.catalogue import Limits
 from pipeline.models.grid.distribution import Distribution
+from pipeline.models.grid.kinds import Kind
+from pipeline.models.grid.likelihoods.ratings import Ratings
 from pipeline.models.grid.model import Threshold
-from pipeline.models.grid.question import Question
+from pipeline.models.grid.priors.interface import GivenPrior
 from pipeline.models.grid.readings import PlainRows, Totals
+from pipeline.models.grid.region import Region
 from pipeline.models.grid.spec import ThresholdSpec
 from pipeline.models.state import State
 from pipeline.simulation.trial import next_units
@@ -19,6 +22,11 @@ from tests.support import DATA
 BINARY = {"kind": "binary"}
 RATING = {"kind": "rating", "scale": [1, 5]}
 CONTINUOUS = {"kind": "continuous"}
+
+
+def checked(keys):
+    kind = Kind.checked(keys)
+    return kind, Region.checked(keys, kind)
 
 
 def spec(replay=False, **keys):
@@ -31,13 +39,13 @@ def simulated(distribution, args, cap=None, **keys):
     return model
 
 
-def with_atoms(means, weights, family, n=1000, variances=None, **keys):
+def with_atoms(means, weights, family, n=1000, **keys):
     """A model that is told these atoms. `keys` are the question's, and `limits`."""
     limits = keys.pop("limits", {})
-    question, means, weights = Question.checked(keys), np.array(means), np.array(weights)
+    (kind, question), means, weights = checked(keys), np.array(means), np.array(weights)
     yes = question.answers(means)
     known = Distribution(means, weights * ~yes, weights * yes, question.boundaries)
-    return Threshold(question, n, family, distribution=known, variances=variances, **limits)
+    return Threshold(kind, question, n, Ratings(family), GivenPrior(known), **limits)
 
 
 def rows(index, value, units=1, squares=0):
@@ -58,7 +66,7 @@ def state_after(model, readings, budget=0, stages=2):
 
 
 def experiment(readings, n, budget=0, stages=2, limits=None, **keys):
-    model = Threshold.asked(Question.checked(keys), n, [readings], **(limits or {}))
+    model = Threshold.asked(*checked(keys), n, [readings], **(limits or {}))
     return state_after(model, readings, budget, stages)
 
 

@@ -6,12 +6,14 @@ from scipy import integrate, optimize, stats
 from scipy.special import expit
 
 from pipeline.common.errors import InputError
-from pipeline.models.grid.belief import ThresholdBelief
+from pipeline.models.grid.belief import GridBelief
 from pipeline.models.grid.distribution import Distribution
-from pipeline.models.grid.evidence import Averages, Counts, log_odds
-from pipeline.models.grid.families import BERNOULLI, Tilted
-from pipeline.models.grid.learning import Grid
-from pipeline.models.grid.noise import Noise, fit_noise
+from pipeline.models.grid.likelihoods.averages import Averages
+from pipeline.models.grid.likelihoods.noise import Noise, fit_noise
+from pipeline.models.grid.likelihoods.sums import Sums
+from pipeline.models.grid.likelihoods.tilted import BERNOULLI, Tilted
+from pipeline.models.grid.priors.cells import Cells
+from pipeline.models.grid.region import Region
 from tests.models.grid.cases import (
     BINARY,
     CONTINUOUS,
@@ -78,18 +80,20 @@ def test_an_unknown_variance_is_integrated_out():
         return integrate.quad(density, 0, np.inf, epsabs=0)[0]
 
     two = Distribution(np.array([-1.0, 1]), np.array([0.5, 0]), np.array([0, 0.5]), (0,))
-    assert log_odds(evidence, two) == pytest.approx(np.log(likelihood(1) / likelihood(-1)))
+    assert GridBelief(Region(), two, evidence).log_odds == pytest.approx(
+        np.log(likelihood(1) / likelihood(-1))
+    )
 
 
 def test_intervals_are_exact_however_many_the_readings():
     trials = np.array([0, 1, 10, 10, 200, 5000, 1e5, 1e5, 1e5, 1e5])
     successes = np.array([0, 1, 3, 10, 70, 100, 30_000, 50_010, 7, 99_000])
-    evidence = Counts(BERNOULLI, trials, successes / np.maximum(trials, 1))
-    grid = Grid(evidence[1:], (0.5,))
+    evidence = Sums(BERNOULLI, trials, successes / np.maximum(trials, 1))
+    grid = Cells(evidence[1:], (0.5,))
     weights = np.diff(stats.beta.cdf(grid.edges, 0.5, 0.5))
     jeffreys = Distribution(grid.means, weights, 0 * weights, (0.5,), grid.edges)
     exact = stats.beta(successes + 0.5, trials - successes + 0.5)
-    found = np.array(ThresholdBelief(jeffreys, evidence).estimates())
+    found = np.array(GridBelief(Region(), jeffreys, evidence).estimates())
     assert (
         np.abs((found - [exact.mean(), exact.ppf(0.05), exact.ppf(0.95)]) / exact.std()).max()
         < 0.03

@@ -8,11 +8,18 @@ from pipeline.common.errors import InputError
 from pipeline.models.grid.diagnosis import diagnose
 from pipeline.models.grid.forecast import Forecast
 from pipeline.models.grid.model import Threshold
-from pipeline.models.grid.portrait import Portrait
-from pipeline.models.grid.question import Question
+from pipeline.models.grid.summary import PriorSummary
 from pipeline.models.state import State
 from pipeline.policies.learnt import Learnt
-from tests.models.grid.cases import BINARY, CONTINUOUS, experiment, rows, simulated, tallies
+from tests.models.grid.cases import (
+    BINARY,
+    CONTINUOUS,
+    checked,
+    experiment,
+    rows,
+    simulated,
+    tallies,
+)
 
 
 def coins(law, n, trials, above, **more):
@@ -27,7 +34,7 @@ def coins(law, n, trials, above, **more):
 def test_the_distribution_is_recovered_from_noisy_readings(a, b, trials, above):
     law = stats.beta(a, b)
     state = coins(law, 20_000, trials, above)
-    facts = Portrait.of(state.problem, state).facts()
+    facts = PriorSummary.of(state.problem, state).facts()
     assert facts["share"] == pytest.approx(law.sf(above), abs=0.015)
     assert facts["mean"] == pytest.approx(law.mean(), rel=0.04)
     assert facts["quantiles"][2:] == pytest.approx(law.ppf([0.5, 0.75, 0.95]), rel=0.1)
@@ -39,8 +46,8 @@ def test_each_label_gets_a_distribution():
     pilot = tallies(
         rng.binomial(20, np.where(labels, rng.beta(5, 2, 4000), rng.beta(1, 4, 4000))), 20
     )
-    model = Threshold.asked(Question.checked(BINARY), 100, pilot=pilot, labels=labels)
-    known = model.distribution
+    model = Threshold.asked(*checked(BINARY), 100, pilot=pilot, labels=labels)
+    known = model.prior.known
     assert model.p == pytest.approx(labels.mean())
     assert np.average(known.means, weights=known.null) == pytest.approx(1 / 5, abs=0.015)
     assert np.average(known.means, weights=known.alternative) == pytest.approx(5 / 7, abs=0.015)
@@ -52,7 +59,7 @@ def test_each_label_gets_a_distribution():
 
 def test_a_question_needs_a_boundary_or_labels():
     with pytest.raises(InputError, match="give above, below, between or outside"):
-        Threshold.asked(Question.checked(BINARY), 10)
+        Threshold.asked(*checked(BINARY), 10)
 
 
 @pytest.mark.parametrize(
@@ -84,14 +91,14 @@ def test_a_forecast_from_a_first_stage_is_near_the_truth_and_falls_smoothly():
         assert (np.diff(losses) < 0).all()
 
 
-def test_the_portrait_shows_the_shares_and_the_threshold():
+def test_the_summary_shows_the_shares_and_the_threshold():
     state = coins(stats.beta(2, 1.2), 2000, 20, 0.7)
-    portrait, axes = Portrait.of(state.problem, state), Figure().subplots()
-    portrait.draw(axes)
+    summary, axes = PriorSummary.of(state.problem, state), Figure().subplots()
+    summary.draw(axes)
     yes = axes.patches[1].get_data()
-    assert (yes.values - yes.baseline).sum() == pytest.approx(portrait.facts()["share"])
+    assert (yes.values - yes.baseline).sum() == pytest.approx(summary.facts()["share"])
     assert axes.lines[0].get_xdata()[0] == 0.7
-    assert "40,000 binary readings of 2,000 items" in str(portrait)
+    assert "40,000 binary readings of 2,000 items" in str(summary)
 
 
 def test_the_number_of_threads_changes_no_bit():
@@ -103,15 +110,3 @@ def test_the_number_of_threads_changes_no_bit():
             found.append([state.log_odds, Learnt().allocate(state)])
             assert {each["num_threads"] for each in threadpool_info()} == {threads}
     assert np.array_equal(*found)
-
-
-@pytest.mark.parametrize("related", [False, True])
-def test_noise_that_follows_the_mean_is_noticed(related):
-    rng, index = np.random.default_rng(0), np.arange(5000).repeat(4)
-    means = rng.normal(size=5000)
-    deviations = np.exp(0.6 * (means if related else rng.normal(size=5000)))
-    state = experiment(
-        rows(index, rng.normal(means[index], deviations[index])), 5000, above=1, **CONTINUOUS
-    )
-    message = diagnose(state.problem, state)
-    assert "items above 1 are noisier" in message if related else message is None

@@ -7,10 +7,12 @@ import pytest
 from scipy import optimize, stats
 
 from pipeline.models.grid.distribution import Distribution
-from pipeline.models.grid.families import BERNOULLI, Tilted
 from pipeline.models.grid.forecast import Forecast
-from pipeline.models.grid.induction import UNLIMITED, Induction
-from pipeline.models.grid.program import QUICK
+from pipeline.models.grid.lattice.induction import UNLIMITED, Induction
+from pipeline.models.grid.lattice.program import QUICK
+from pipeline.models.grid.likelihoods.tilted import BERNOULLI, Tilted
+from pipeline.models.grid.priors.interface import GivenPrior
+from pipeline.models.grid.region import Region
 from pipeline.models.state import State
 from tests.models.grid.cases import BINARY, CONTINUOUS, RATING, simulated, with_atoms
 
@@ -25,12 +27,17 @@ VOTES = with_atoms(
     outside=[1.8, 2.3],
 )
 _LABELS = np.array([[0.3, 0.2, 0.05, 0.1, 0.01], [0.02, 0.05, 0.1, 0.02, 0.15]])
-LABELLED = replace(COIN, distribution=Distribution(COIN.distribution.means, *_LABELS, ()))
+LABELLED = replace(
+    COIN, question=Region(), prior=GivenPrior(Distribution(COIN.prior.known.means, *_LABELS, ()))
+)
 
 
 def brute_force(model, cap, stages, price):
     """One item's least loss plus spending, over every amount and every count of each reading."""
-    known, chances = model.distribution, model.family.probabilities(model.distribution.means)
+    known, chances = (
+        model.prior.known,
+        model.likelihood.family.probabilities(model.prior.known.means),
+    )
 
     def more(counts, reading):
         return tuple(count + (k == reading) for k, count in enumerate(counts))
@@ -53,8 +60,8 @@ def brute_force(model, cap, stages, price):
 @pytest.mark.parametrize("stages", [1, 3, UNLIMITED])
 def test_the_induction_is_exact(model, stages):
     model, prices = replace(model, miss_cost=1.7), np.array([0.002, 0.02])
-    known = model.distribution
-    induction = Induction(model.family, known, 1.7, 6, QUICK._replace(spacing=0.2))
+    known = model.prior.known
+    induction = Induction(model.likelihood.family, known, 1.7, 6, QUICK._replace(spacing=0.2))
     target, later, saving = (field[:, 0] for field in induction.solve(prices, stages)[stages])
     unmeasured = min(known.null.sum(), 1.7 * known.alternative.sum())
     exact = [brute_force(model, 6, stages or 6, price) for price in prices]

@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 from pipeline.common.errors import InputError
-from pipeline.models.grid.question import Question
-from tests.models.grid.cases import BINARY, CONTINUOUS, RATING
+from tests.models.grid.cases import BINARY, CONTINUOUS, RATING, checked
 
 
 @pytest.mark.parametrize(
@@ -20,7 +19,7 @@ from tests.models.grid.cases import BINARY, CONTINUOUS, RATING
 )
 def test_a_mean_on_a_boundary_is_a_no(asked, answers):
     means = np.array([0.1, 0.1 + 0.2, 0.5, 0.6, 0.9])
-    assert Question.checked(BINARY | asked).answers(means).tolist() == answers
+    assert checked(BINARY | asked)[1].answers(means).tolist() == answers
 
 
 @pytest.mark.parametrize(
@@ -43,7 +42,7 @@ def test_a_mean_on_a_boundary_is_a_no(asked, answers):
 )
 def test_a_wrong_question_is_refused(keys, words):
     with pytest.raises(InputError, match=words):
-        Question.checked(keys)
+        checked(keys)
 
 
 def test_a_config_is_checked_without_the_numerical_stack():

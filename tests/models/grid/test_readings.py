@@ -2,10 +2,9 @@ import numpy as np
 import pytest
 
 from pipeline.common.errors import InputError
-from pipeline.models.grid.frequencies import fit_family, tilted
-from pipeline.models.grid.question import Question
+from pipeline.models.grid.likelihoods.frequencies import fit_family, tilted
 from pipeline.models.grid.readings import Totals, check_readings
-from tests.models.grid.cases import BINARY, RATING, rows
+from tests.models.grid.cases import BINARY, RATING, checked, rows
 
 
 @pytest.mark.parametrize(
@@ -22,12 +21,12 @@ from tests.models.grid.cases import BINARY, RATING, rows
 )
 def test_a_reading_of_another_kind_is_refused_by_its_row(keys, value, units, words):
     with pytest.raises(InputError, match=f"reading 2: .*{words}"):
-        check_readings(Question.checked(keys), rows([0, 1], [1, value], [1, units]))
+        check_readings(checked(keys)[0], rows([0, 1], [1, value], [1, units]))
 
 
 def test_lost_readings_and_rounded_means_count_as_they_should():
     readings = rows([0, 0, 1], [0.67, np.nan, 1], [3, 1, 4], np.nan)
-    check_readings(Question.checked(BINARY), readings)
+    check_readings(checked(BINARY)[0], readings)
     assert Totals.of(readings, 3).spent.tolist() == [3, 4, 0]
 
 
@@ -48,7 +47,7 @@ def test_differences_between_items_are_not_taken_for_noise(summarised):
     if summarised:
         spent, mean, squares, _ = Totals.of(readings)
         readings = rows(np.arange(4000), mean, spent, squares)
-    fitted = fit_family(Question.checked(RATING), [readings])
+    fitted = fit_family(1, 5, [readings])
     pooled = tilted(1, np.log(counts.sum(axis=0)))
     assert pooled.variance_at(3) > 1.5 * family.variance_at(3)
     assert fitted.variance_at(3) == pytest.approx(family.variance_at(3), rel=0.06)
@@ -57,5 +56,5 @@ def test_differences_between_items_are_not_taken_for_noise(summarised):
 def test_a_wide_scale_has_the_right_noise_even_where_few_have_rated():
     rng, index = np.random.default_rng(0), np.arange(3000).repeat(4)
     ratings = np.rint(rng.normal(rng.normal(60, 6, 3000)[index], 4))
-    family = fit_family(Question.checked(RATING | {"scale": [0, 100]}), [rows(index, ratings)])
+    family = fit_family(0, 100, [rows(index, ratings)])
     assert family.variances(np.array([45.0, 60, 75])) == pytest.approx([16] * 3, rel=0.25)

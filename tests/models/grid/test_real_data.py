@@ -10,11 +10,11 @@ from scipy import stats
 from pipeline.models.grid.diagnosis import diagnose
 from pipeline.models.grid.distribution import Distribution
 from pipeline.models.grid.model import Threshold
-from pipeline.models.grid.question import Question
+from pipeline.models.grid.priors.interface import GivenPrior
 from pipeline.models.state import State
 from pipeline.policies.learnt import Learnt
 from pipeline.simulation.trial import next_units
-from tests.models.grid.cases import BINARY, played, recorded, scores, tallies, trials
+from tests.models.grid.cases import BINARY, checked, played, recorded, scores, tallies, trials
 from tests.support import DATA, needs_data
 
 pytestmark = needs_data
@@ -37,11 +37,11 @@ PROTOTYPE = {
 def test_the_bound_agrees_on_the_same_cells(name, stages):
     model, (per_test, bound, _) = recorded(name), PROTOTYPE[name, stages]
     if name != "captions":  # So few items are near 0.5 that moving them to cell centres matters.
-        angles = model.family.angle(model.population.totals.mean)
+        angles = model.likelihood.transform.position(model.population.totals.mean)
         weights = np.histogram(angles, 80, (0, np.pi / 2))[0] / model.n
         means = np.sin((np.arange(80) + 0.5) * np.pi / 160) ** 2
         cells = Distribution(means, weights * (means < 0.5), weights * (means > 0.5), (0.5,))
-        model = replace(model, distribution=cells)
+        model = replace(model, prior=GivenPrior(cells))
     assert model.program(per_test * model.n, stages).bound == pytest.approx(bound, rel=0.03)
 
 
@@ -88,7 +88,7 @@ def test_a_labelled_pilot_keeps_its_promises_on_other_items():
     for _ in range(24):
         pilot, items = rng.permutation(500).reshape(2, -1)
         given = {"pilot": tallies(votes[pilot], 20), "labels": labels[pilot], "max_units": 20}
-        model = Threshold.asked(Question.checked(BINARY), 250, **given)
+        model = Threshold.asked(*checked(BINARY), 250, **given)
         state, ones = State.start(model, 750, 3), votes[items]
         for _ in range(3):
             units = next_units(Learnt(), state).astype(int)

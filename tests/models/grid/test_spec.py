@@ -24,7 +24,7 @@ def test_the_model_is_told_the_distribution_that_it_draws_from(name, args, keys,
     model = simulated(name, args, n=20_000, **keys)
     assert model.p == pytest.approx(share, abs=1e-6)
     assert model.draw((0, 1)).truth.mean() == pytest.approx(share, abs=4 * 0.5 / np.sqrt(20_000))
-    assert model.blind().distribution is None
+    assert model.blind().prior.known is None
 
 
 @pytest.mark.parametrize(

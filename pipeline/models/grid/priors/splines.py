@@ -20,14 +20,14 @@ _TOLERANCE = 0.02  # On the gain that Newton's next step foresees.
 _LONGEST_STEP = 6.0
 
 
-class Fit(NamedTuple):
+class SplineFit(NamedTuple):
     coefficients: Floats
     weights: Floats
     objective: float
     precision: Floats  # Of the coefficients, under the posterior.
 
 
-class Average(NamedTuple):
+class AveragedFit(NamedTuple):
     weights: Floats
     log_evidence: float
 
@@ -55,7 +55,7 @@ class Deconvolution:
     offset: Floats
     spikes: int
 
-    def averaged(self) -> Average:
+    def averaged(self) -> AveragedFit:
         """Over the strengths of smoothing."""
         start, fits, evidences = np.zeros(self.basis.shape[1]), [], []
         for strength in STRENGTHS:
@@ -68,7 +68,7 @@ class Deconvolution:
             start = fit.coefficients
         chances = np.exp(np.array(evidences) - max(evidences))
         weights: Floats = chances @ np.array([fit.weights for fit in fits]) / chances.sum()
-        return Average(weights, max(evidences) + float(np.log(chances.sum())))
+        return AveragedFit(weights, max(evidences) + float(np.log(chances.sum())))
 
     def with_spikes(self, cells: Integers, weight: float) -> "Deconvolution":
         """These cells escape the smoothing too, and start from about this weight each."""
@@ -85,7 +85,7 @@ class Deconvolution:
     def penalty(self, strength: float) -> Floats:
         return _penalty(self.basis.shape[1], self.spikes, strength)[0]
 
-    def fit(self, strength: float, start: Floats) -> Fit:
+    def fit(self, strength: float, start: Floats) -> SplineFit:
         """Newton's method, with the Hessian's indefinite part left out."""
         penalty, total = self.penalty(strength), self.counts.sum()
         at, roots = start, np.sqrt(self.counts)[:, None]
@@ -108,7 +108,7 @@ class Deconvolution:
             else:
                 break
             at, (weights, chances, objective) = at + step, trial
-        return Fit(at, weights, objective, precision)
+        return SplineFit(at, weights, objective, precision)
 
     def _evaluate(self, at: Floats, penalty: Floats) -> tuple[Floats, Floats, float]:
         logs = self.offset + self.basis @ at

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.models.grid.families import Family
+from pipeline.models.grid.axis import nearest
+from pipeline.models.grid.likelihoods.interface import Family
+from pipeline.models.grid.planners.whole_units import levels_up_to
 from pipeline.numerics.checks import Floats, Integers
-
-_EVERY_UNIT_UNTIL = 12
 
 
 class Resolution(NamedTuple):
@@ -23,13 +23,13 @@ class Resolution(NamedTuple):
     price_step: float  # Between log prices.
 
 
-class _Rung(NamedTuple):
+class _LevelNodes(NamedTuple):
     sums: Floats
     strides: Floats
     at_boundaries: Floats  # Log-likelihoods by [sum, boundary].
 
 
-class Ladder:
+class Lattice:
     """Nodes are numbered level by level; `starts` has the first of each, and then their count."""
 
     def __init__(
@@ -38,13 +38,13 @@ class Ladder:
         self.family, self.boundaries = family, boundaries
         levels = levels_up_to(top, resolution.growth)
         setting = family, boundaries, resolution.spacing
-        rungs = [_rung(*setting, units) for units in levels]
+        layers = [_level_nodes(*setting, units) for units in levels]
         self.links = [_link(*setting, *step) for step in pairwise(levels)]
         self.levels = np.array(levels, dtype=np.float64)
-        sizes = [rung.sums.size for rung in rungs]
+        sizes = [layer.sums.size for layer in layers]
         self.starts = [0, *np.cumsum(sizes).tolist()]
         self.level_of = np.repeat(np.arange(len(levels)), sizes)
-        self.sums, self._strides, at_boundaries = map(np.concatenate, zip(*rungs, strict=True))
+        self.sums, self._strides, at_boundaries = map(np.concatenate, zip(*layers, strict=True))
         self._scales = at_boundaries.max(axis=1)
 
     def weigh(self, means: Floats, weights: Floats) -> Floats:
@@ -70,21 +70,10 @@ class Ladder:
         return np.where(inside, nodes, -1)
 
 
-def nearest(boundaries: tuple[float, ...], means: Floats) -> Floats:
-    places = np.array(boundaries)
-    return places[np.searchsorted((places[:-1] + places[1:]) / 2, means)]
-
-
-def levels_up_to(top: int, growth: float) -> list[int]:
-    levels = list(range(min(top, _EVERY_UNIT_UNTIL) + 1))
-    while levels[-1] < top:
-        step = max(round(levels[-1] * (growth - 1)), 1)
-        levels.append(top if levels[-1] + 1.8 * step > top else levels[-1] + step)
-    return levels
-
-
 @lru_cache(maxsize=1024)
-def _rung(family: Family, boundaries: tuple[float, ...], spacing: float, units: int) -> _Rung:
+def _level_nodes(
+    family: Family, boundaries: tuple[float, ...], spacing: float, units: int
+) -> _LevelNodes:
     sums, strides = np.zeros(1), np.ones(1)
     if units:
         spread = spacing * math.sqrt(units)
@@ -100,7 +89,7 @@ def _rung(family: Family, boundaries: tuple[float, ...], spacing: float, units: 
         sums = np.concatenate([each for each, _ in nodes])
         strides = np.concatenate([np.full(each.size, float(stride)) for each, stride in nodes])
     logs = family.log_likelihood(np.full(sums.size, float(units)), sums, np.array(boundaries))
-    return _Rung(sums, strides, logs)
+    return _LevelNodes(sums, strides, logs)
 
 
 @lru_cache(maxsize=1024)
@@ -108,7 +97,7 @@ def _link(
     family: Family, boundaries: tuple[float, ...], spacing: float, before: int, after: int
 ) -> Floats:
     """By [later node, earlier node]: what takes values at one level to their expectation below."""
-    earlier, later = (_rung(family, boundaries, spacing, units) for units in (before, after))
+    earlier, later = (_level_nodes(family, boundaries, spacing, units) for units in (before, after))
     shares = np.exp(earlier.at_boundaries - earlier.at_boundaries.max(axis=1, keepdims=True))
     likeliest = later.at_boundaries.argmax(axis=1)
     link = np.empty((later.sums.size, earlier.sums.size))

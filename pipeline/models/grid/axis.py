@@ -61,6 +61,12 @@ class Axis:
         )
 
 
+def nearest(boundaries: tuple[float, ...], means: Floats) -> Floats:
+    """The boundary that each mean is nearest to."""
+    places = np.array(boundaries)
+    return places[np.searchsorted((places[:-1] + places[1:]) / 2, means)]
+
+
 def _stretched(positions: Floats, foci: tuple[Focus, ...]) -> Floats:
     total = np.zeros(positions.shape)
     for centre, width in foci:

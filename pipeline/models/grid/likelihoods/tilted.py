@@ -1,4 +1,4 @@
-"""How one reading depends on its item's mean. Units and their sum are all that the mean needs."""
+"""The tilted family, for whole numbers on a scale."""
 
 import math
 from dataclasses import dataclass
@@ -6,42 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from pipeline.models.grid.likelihoods.nodes import REACH, shared_out, whole_nodes
+from pipeline.models.grid.likelihoods.transforms import Arcsine
 from pipeline.numerics.checks import Floats
-
-# A sum is in doubt within this many standard deviations of a boundary. Whatever the distribution
-# of means, fewer than one item in a million is both outside that band and on its wrong side.
-_REACH = 5.2
-# Nodes this far off a boundary, in strides, cancel the leading error from the loss's kink there.
-_OFFSET = 0.21
-
-
-@dataclass(frozen=True)
-class Gaussian:
-    variance: float
-
-    def variance_at(self, mean: float) -> float:
-        return self.variance
-
-    def log_likelihood(self, units: Floats, sums: Floats, means: Floats) -> Floats:
-        """By [row, mean], up to a constant for each row."""
-        gaps = sums[:, None] - units[:, None] * means
-        return gaps * gaps * (-0.5 / self.variance / np.maximum(units, 1))[:, None]
-
-    def band(self, units: int, boundary: float) -> tuple[float, float]:
-        """The least and the greatest sum in doubt."""
-        reach = _REACH * math.sqrt(units * self.variance)
-        return units * boundary - reach, units * boundary + reach
-
-    def nodes(self, low: float, high: float, anchor: float, stride: float) -> tuple[Floats, float]:
-        """Evenly spaced sums that cover a band, and their spacing, which is near `stride`."""
-        steps = np.arange(math.floor((low - anchor) / stride), math.ceil((high - anchor) / stride))
-        return anchor + (steps + _OFFSET) * stride, stride
-
-    def chances(self, units: int, mean: float, gains: Floats, stride: float) -> Floats:
-        """The weight of a node that these units reach by adding `gains` to the sum."""
-        variance = units * self.variance
-        density = np.exp(-0.5 * (gains - units * mean) ** 2 / variance)
-        return density * (stride / math.sqrt(2 * math.pi * variance))
 
 
 @dataclass(frozen=True)
@@ -58,13 +25,15 @@ class Tilted:
     def width(self) -> int:
         return len(self.frequencies) - 1
 
-    def angle(self, means: Floats) -> Floats:
-        """From 0 to π/2 along the scale. On it, binary readings are equally noisy everywhere."""
-        return np.arcsin(np.sqrt(np.clip((means - self.low) / self.width, 0, 1)))
+    @property
+    def transform(self) -> Arcsine:
+        return Arcsine(self.low, self.width)
 
-    def mean_at(self, angles: Floats) -> Floats:
-        means: Floats = self.low + self.width * np.sin(angles) ** 2
-        return means
+    def errors(self, units: Floats, means: Floats) -> Floats:
+        # Half a reading in the middle keeps a mean off the ends, where nothing varies.
+        inner = self.low + (units * (means - self.low) + self.width / 4) / (units + 0.5)
+        relative = self.variances(inner) / self.transform.stretch(inner) if self.width > 1 else 0.25
+        return np.sqrt(relative / units)
 
     def probabilities(self, means: Floats) -> Floats:
         """By [mean, reading]."""
@@ -77,7 +46,6 @@ class Tilted:
         return float(self.variances(np.array(mean)))
 
     def log_likelihood(self, units: Floats, sums: Floats, means: Floats) -> Floats:
-        """By [row, mean], up to a constant for each row. Rows may have means of their own."""
         tilt = self._tilt(means)
         above, normaliser = sums - units * self.low, self._tilted(tilt)[1]
         if means.ndim == 1:
@@ -91,30 +59,17 @@ class Tilted:
         tilt = self._tilt(np.array([boundary]))
         divergence = (tilts - tilt) * means - normalisers + self._tilted(tilt)[1]
         roots = np.sign(tilts - tilt) * np.sqrt(2 * units * np.maximum(divergence, 0))
-        low, high = units * (self.low + np.interp([-_REACH, _REACH], roots, means))
+        low, high = units * (self.low + np.interp([-REACH, REACH], roots, means))
         return math.floor(low + 1e-6), math.ceil(high - 1e-6)
 
     def nodes(self, low: float, high: float, anchor: float, stride: float) -> tuple[Floats, float]:
-        """Evenly spaced sums that cover a band, and their spacing, which is near `stride`."""
-        stride = max(math.floor(stride), 1)
-        first = low + (round(anchor + _OFFSET * stride) - low) % stride
-        return np.arange(first, high + 0.5, stride, dtype=np.float64), stride
+        return whole_nodes(low, high, anchor, stride)
 
     def chances(self, units: int, mean: float, gains: Floats, stride: float) -> Floats:
-        """The weight of a node that these units reach by adding `gains` to the sum.
-
-        With a stride of 1 it is that gain's chance. Otherwise the sums between nodes are shared
-        out by cubic interpolation, which stays right when some ratings are never used.
-        """
         reach = 8 * (math.sqrt(units * self.variance_at(mean)) + self.width) + 2 * stride
         size = 2 ** math.ceil(math.log2(2 * reach))
         spectrum = np.fft.rfft(self.probabilities(np.array([mean]))[0], size) ** units
-        if stride > 1:
-            x = np.abs(np.fft.fftfreq(size, stride / size))
-            kernel = (x - 1) * (x - 2) * np.where(x < 1, (x + 1) / 2, (3 - x) / 6) * (x < 2)
-            spectrum *= np.fft.rfft(kernel)
-        chances = np.fft.irfft(spectrum, size)
-        chances[np.abs(chances) < 1e-15] = 0
+        chances = shared_out(spectrum, stride)
         steps = np.rint(gains - units * self.low).astype(np.int64)
         return np.where(np.abs(gains - units * mean) < reach, chances[steps % size], 0)
 
@@ -160,5 +115,4 @@ class Tilted:
         return tilts, below, np.log(below / above), self._tilted(tilts)[1], variances
 
 
-Family = Gaussian | Tilted
 BERNOULLI = Tilted(0, (0.5, 0.5))

@@ -9,9 +9,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pipeline.models.grid.families import BERNOULLI, Tilted
-from pipeline.models.grid.question import Question
-from pipeline.models.grid.readings import PlainRows, Rows, Totals, is_run, kept
+from pipeline.models.grid.likelihoods.tilted import BERNOULLI, Tilted
+from pipeline.models.grid.readings import PlainRows, ReadingRows, Totals, is_run, kept
 from pipeline.numerics.checks import Floats
 from pipeline.numerics.threads import one_thread
 
@@ -22,11 +21,7 @@ _DEEPEST = 600.0  # Log frequencies stay within this range, as floats must.
 
 
 @one_thread
-def fit_family(question: Question, tables: Sequence[Rows]) -> Tilted | None:
-    """The family of whole-number readings, or None for continuous ones."""
-    if question.scale is None:
-        return None
-    low, high = question.scale
+def fit_family(low: int, high: int, tables: Sequence[ReadingRows]) -> Tilted:
     if high - low == 1:
         return Tilted(low, BERNOULLI.frequencies)
     size = high - low + 1

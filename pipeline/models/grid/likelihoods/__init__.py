@@ -1,0 +1,1 @@
+"""How readings depend on their item's mean, and what they say of it."""

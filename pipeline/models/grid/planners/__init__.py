@@ -1,0 +1,1 @@
+"""From each item's posterior to the coming stage's units."""
