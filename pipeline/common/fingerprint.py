@@ -1,8 +1,10 @@
 """Digests of this package's source, to tell whether two installations compute the same."""
 
+import ast
 import hashlib
-import re
+import sys
 from functools import cache
+from importlib.util import resolve_name
 from pathlib import Path
 
 # Raise this whenever the same trial would give other bits. Older stores then open but do not grow.
@@ -21,13 +23,29 @@ def source_digest(*packages: str) -> str:
     return digest.hexdigest()[:12]
 
 
-@cache
 def imports_digest(module: str) -> str:
-    """A short hash of one of this package's modules, and of those that it imports at its top."""
-    path = Path(__file__).parents[2].joinpath(*module.split(".")).with_suffix(".py")
-    text = path.read_text(encoding="utf-8") if path.is_file() else ""
-    imported = re.findall(r"^from (pipeline\.[\w.]+) import", text, re.MULTILINE)
-    return hashlib.sha256("".join([text, *map(imports_digest, imported)]).encode()).hexdigest()[:12]
+    """A short hash of a loaded module, and of all in its package that it imports at top level."""
+    package, sources, waiting = module.partition(".")[0], dict[str, bytes](), [module]
+    while waiting:
+        name = waiting.pop()
+        if name not in sources and name.partition(".")[0] == package and name in sys.modules:
+            loaded = sys.modules[name]
+            sources[name] = Path(loaded.__file__).read_bytes() if loaded.__file__ else b""
+            waiting += _imported(sources[name], loaded.__package__)
+    return hashlib.sha256(b"".join(sources.values())).hexdigest()[:12]
+
+
+@cache
+def _imported(source: bytes, package: str | None) -> list[str]:
+    """Every name that may be a module: `from a import b` gives both `a` and `a.b`."""
+    names = []
+    for statement in ast.parse(source).body:
+        if isinstance(statement, ast.Import):
+            names += [alias.name for alias in statement.names]
+        elif isinstance(statement, ast.ImportFrom):
+            module = resolve_name("." * statement.level + (statement.module or ""), package)
+            names += [module, *(f"{module}.{alias.name}" for alias in statement.names)]
+    return names
 
 
 def table_digest(*columns: object) -> str:

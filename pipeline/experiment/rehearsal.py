@@ -9,8 +9,8 @@ import numpy as np
 
 from pipeline.common.errors import InputWarning
 from pipeline.models.recording import Recording
-from pipeline.models.two_group.lookup import has_table
 from pipeline.models.two_group.model import TwoGroups
+from pipeline.models.two_group.table_solver import has_table
 from pipeline.numerics.streams import SAMPLING, generator
 from pipeline.policies.interface import BasePolicy
 from pipeline.policies.olfc import Olfc, OpenLoopFeedback

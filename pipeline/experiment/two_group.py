@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ from pipeline.models.two_group.belief import FIELDS, Belief
 from pipeline.models.two_group.model import TwoGroups
 from pipeline.models.two_group.plausibility import check_plausible
 from pipeline.models.two_group.risk import risks_after, standardised
-from pipeline.models.two_group.single_stage import groups_of, single_stage_plan
+from pipeline.models.two_group.single_stage import single_stage_plan
 from pipeline.numerics.checks import Floats
 from pipeline.policies.aiming import aimed, best_miss_cost
 from pipeline.policies.interface import Policy
@@ -88,14 +88,14 @@ class TwoGroupApproach:
         return spent, Measured(sums / np.where(spent > 0, spent, np.nan))
 
     def policy(self, state: State) -> tuple[str, Policy]:
-        model = groups_of(state)
+        model = cast(TwoGroups, state.problem)
         aim = _aim(model, state.budget, state.stages)
         name, policy = best_policy(aim, state.budget, state.stages, self.pilot)
         return name, policy if aim is model else _Aiming(policy, aim)
 
     def review(self, state: State) -> None:
         if self.pilot is not None:
-            model = replace(groups_of(state), fdr=None)
+            model = replace(cast(TwoGroups, state.problem), fdr=None)
             check = rehearse(model, float(state.spent.sum()), 1, self.pilot, only_uniform=True)
             warn_of_misfit([check] if check else [])
 
@@ -103,7 +103,7 @@ class TwoGroupApproach:
         return {}
 
     def outlook(self, state: State) -> Outlook:
-        model = replace(groups_of(state), fdr=None)
+        model = replace(cast(TwoGroups, state.problem), fdr=None)
         tests = standardised(model.prior, model.noise_var, model.miss_cost, (model.n,))
 
         def one_stage(rule: Callable[[State], Floats]) -> Curve:
@@ -132,7 +132,7 @@ class TwoGroupApproach:
     def review_budgets(self, budgets: pd.DataFrame, state: State) -> None:
         if self.pilot is None:
             return
-        model = replace(groups_of(state), fdr=None)
+        model = replace(cast(TwoGroups, state.problem), fdr=None)
         checks = [
             rehearse(model, budget, stages, self.pilot, only_uniform=name == "na")
             for stages, name, budget, *_ in budgets.itertuples(index=False)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pipeline.numerics.checks import Flags, Floats
-from pipeline.numerics.compiled import borrowing, brief, inlined, overlap_passes
+from pipeline.numerics.jit import inlined, jit
 
 _LOG_2 = math.log(2)
 _TAYLOR = tuple(1 / math.factorial(k) for k in range(10, -1, -1))
@@ -34,23 +34,10 @@ def expected_losses(log_odds: float, miss_cost: float) -> tuple[float, float]:
     return miss_cost * (likely if log_odds > 0 else unlikely), unlikely if log_odds > 0 else likely
 
 
-@borrowing
-def total_of(losses: Floats) -> float:
-    """numba's `sum` adds in the same order, but loading it imports half of SciPy."""
-    total = 0.0
-    for i in range(losses.size):
-        total += losses[i]
-    return total
-
-
+@jit
 def posterior_loss(log_odds: Floats, decisions: Flags, miss_cost: float) -> float:
-    return _posterior_loss(log_odds, decisions, miss_cost, np.empty(log_odds.size))
-
-
-@brief
-def _posterior_loss(log_odds: Floats, decisions: Flags, miss_cost: float, losses: Floats) -> float:
+    losses = np.empty(log_odds.size)  # A running sum would keep the loop from being vectorised.
     for i in range(log_odds.size):
         if_null, if_alternative = expected_losses(log_odds[i], miss_cost)
         losses[i] = if_alternative if decisions[i] else if_null
-        overlap_passes()
-    return total_of(losses)
+    return float(losses.sum())

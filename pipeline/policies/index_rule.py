@@ -98,7 +98,7 @@ def native_index(rule: IndexRule) -> Any:
 
 
 def _compile(function: Callable[..., float], constants: dict[str, Any]) -> Any:
-    method = numba.njit(error_model="numpy", no_cpython_wrapper=True)(function)
+    method = numba.njit(error_model="numpy")(function)
     frozen = namedtuple("Constants", constants)(**constants)
 
     def index(units: float, mean: float, distance: float, variance: float) -> Any:

@@ -9,7 +9,8 @@ import numpy as np
 from pipeline.common.tasks import Task, as_task
 from pipeline.models.interface import Draw, Model
 from pipeline.models.state import State
-from pipeline.models.two_group.single_stage import groups_of, single_stage_plan
+from pipeline.models.two_group.problem import groups_of
+from pipeline.models.two_group.single_stage import single_stage_plan
 from pipeline.numerics.checks import Floats
 from pipeline.numerics.spread import spread
 from pipeline.policies.aiming import aimed
@@ -20,7 +21,7 @@ from pipeline.policies.interface import (
     Shortcut,
     ShortcutFactory,
 )
-from pipeline.policies.olfc_shortcut import Course, Courses, course_of
+from pipeline.policies.olfc_shortcut import OlfcShortcut, OlfcTrials, trials_for
 from pipeline.policies.uniform import equal_shares
 
 _COARSE = 11  # 0, 0.1, …, 1. With 0 among them, a further stage never hurts.
@@ -55,12 +56,12 @@ class OpenLoopFeedback(BasePolicy):
         return _shortcut
 
     def foresight(self, problem: Model, draw: Draw, budget: float, stages: int) -> float | None:
-        course = self._course(problem, budget, stages)
-        return None if course is None else course.foreseen_risk(draw)
+        trials = self._trials(problem, budget, stages)
+        return None if trials is None else trials.foreseen_risk(draw)
 
-    def _course(self, problem: Model, budget: float, stages: int) -> Course | None:
+    def _trials(self, problem: Model, budget: float, stages: int) -> OlfcTrials | None:
         betas = tuple(self.betas[:stages])
-        return course_of(betas, problem, budget) if self.miss_cost is None else None
+        return trials_for(betas, problem, budget) if self.miss_cost is None else None
 
 
 def _shortcut(
@@ -68,8 +69,8 @@ def _shortcut(
 ) -> Shortcut | None:
     if problem.fdr is not None:  # The shortcut decides one test at a time.
         return None
-    offers = [policy._course(problem, budget, stages) for policy, stages in members]
-    return None if None in offers else Courses([course for course in offers if course])
+    offers = [policy._trials(problem, budget, stages) for policy, stages in members]
+    return None if None in offers else OlfcShortcut([trials for trials in offers if trials])
 
 
 class Candidate(NamedTuple):

@@ -1,6 +1,6 @@
-"""OLFC's trials on tests that are tracked in place, with the bits that `run_trial` gives.
+"""OLFC's trials updated in place, with the bits that `run_trial` gives.
 
-Each gives None where the table gives way, and the policy itself then plays that draw.
+Each gives None where the table of units is too coarse. The policy itself then runs that trial.
 """
 
 from collections.abc import Sequence
@@ -12,16 +12,17 @@ import numpy as np
 from pipeline.models.interface import Draw, Model
 from pipeline.models.state import left_after
 from pipeline.models.two_group.draws import GaussianDraw
-from pipeline.models.two_group.lookup import solver_of
+from pipeline.models.two_group.in_place import InPlaceTrial
 from pipeline.models.two_group.model import TwoGroups
-from pipeline.models.two_group.tracking import Tracked
+from pipeline.models.two_group.risk import foreseen_loss
+from pipeline.models.two_group.table_solver import solver_of
 from pipeline.numerics.checks import Floats
 from pipeline.numerics.losses import posterior_loss
 
 _MARGIN = 1e-6  # A share nearer to 0 or 1 may come to that by rounding.
 
 
-class Course:
+class OlfcTrials:
     """The trials of one sequence of shares, none of them 0 and only the last of them 1."""
 
     def __init__(self, shares: Sequence[float], problem: TwoGroups, budget: float) -> None:
@@ -31,15 +32,16 @@ class Course:
 
     def foreseen_risk(self, draw: Draw) -> float | None:
         trial, left = self._before_the_last_stage(draw)
-        if trial is None or (plan := trial.plan(left, 1.0)) is None:
+        if trial is None or (plan := trial.allocate(left, 1.0)) is None:
             return None
-        spent, log_odds, mean = trial.evidence
-        return self._problem.loss_after((spent, log_odds, mean), plan[0])
+        (spent, log_odds, mean), problem = trial.evidence, self._problem
+        costs = problem.noise_var, problem.miss_cost
+        return foreseen_loss(problem.columns, spent, log_odds, mean, plan[0], *costs)
 
-    def outcome(self, draw: Draw) -> tuple[float, ...] | None:
-        """The fields of an `Outcome`. The tests follow the model, so the promise is the risk."""
+    def scores(self, draw: Draw) -> tuple[float, ...] | None:
+        """The fields of `TrialScores`. The tests follow the model, so the promise is the risk."""
         trial, left = self._before_the_last_stage(draw)
-        if trial is None or (plan := trial.plan(left, 1.0)) is None:
+        if trial is None or (plan := trial.allocate(left, 1.0)) is None:
             return None
         trial.measure(*plan, is_last=True)
         spent = self._budget - left_after(float(plan[0].sum()), left, self._budget)
@@ -51,14 +53,14 @@ class Course:
         alarms, misses = called - hits, real - hits
         return risk, alarms + cost * misses, alarms, misses, spent, called, real, risk
 
-    def _before_the_last_stage(self, draw: Draw) -> tuple[Tracked | None, float]:
+    def _before_the_last_stage(self, draw: Draw) -> tuple[InPlaceTrial | None, float]:
         """The tests, and the budget that is left."""
         solver, left = solver_of(self._problem), self._left
         assert solver is not None
         assert isinstance(draw, GaussianDraw)
-        trial = Tracked(self._problem, solver, draw, self._each)
+        trial = InPlaceTrial(self._problem, solver, draw, self._each)
         for share in self._shares[1:-1]:
-            plan = trial.plan(left, share)
+            plan = trial.allocate(left, share)
             if plan is None or not (left := left_after(float(plan[0].sum()), left, self._budget)):
                 return None, 0.0
             trial.measure(*plan)
@@ -66,23 +68,23 @@ class Course:
 
 
 @lru_cache(maxsize=4)
-def course_of(betas: tuple[float, ...], problem: Model, budget: float) -> Course | None:
+def trials_for(betas: tuple[float, ...], problem: Model, budget: float) -> OlfcTrials | None:
     """None unless the first stage is uniform, and the later ones come from the table."""
     if not isinstance(problem, TwoGroups) or problem.whole_units or 1 not in betas:
         return None
     early = [beta for beta in betas[: betas.index(1)] if beta]
     if not (budget > 0 and early and all(_MARGIN < beta < 1 - _MARGIN for beta in early)):
         return None
-    return Course((*early, 1.0), problem, budget) if solver_of(problem) else None
+    return OlfcTrials((*early, 1.0), problem, budget) if solver_of(problem) else None
 
 
 @dataclass(frozen=True)
-class Courses:
+class OlfcShortcut:
     """A `Shortcut`."""
 
-    members: Sequence[Course]
+    members: Sequence[OlfcTrials]
     has_same_bits = True
 
     def __call__(self, draw: Draw) -> Floats | None:
-        rows = [course.outcome(draw) for course in self.members]
+        rows = [trials.scores(draw) for trials in self.members]
         return None if None in rows else np.array(rows, np.float64)

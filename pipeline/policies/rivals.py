@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from pipeline.common.errors import InputError
-from pipeline.numerics.compiled import borrowing
+from pipeline.numerics.jit import jit
 from pipeline.policies.index_rule import IndexRule, Record
 from pipeline.policies.interface import BasePolicy, BuiltInSite
 from pipeline.policies.lines import line_of
@@ -99,7 +99,7 @@ def _best(constants: Sequence[float], *losses: float) -> float:
     return constants[losses.index(min(losses))]
 
 
-@borrowing
+@jit
 def _optimistic_change(a: float, b: float, low: float, high: float) -> float:
     """The change in min(p, 1 − p) from Beta(a, b), after the more favourable reading.
 
@@ -122,7 +122,7 @@ def _optimistic_change(a: float, b: float, low: float, high: float) -> float:
     return min(after_one, margin - after_one, after_zero, margin - after_zero)
 
 
-@borrowing
+@jit
 def _above(a: float, b: float, x: float, g: float) -> float:
     """P(Beta(a, b) > x) for whole a and b, by the shorter tail of a binomial."""
     flipped = a > (a + b) * x

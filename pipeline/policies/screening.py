@@ -15,9 +15,9 @@ from pipeline.models.interface import Model
 from pipeline.models.state import State
 from pipeline.models.two_group.belief import log_likelihood_ratio
 from pipeline.models.two_group.model import TwoGroups
-from pipeline.models.two_group.single_stage import groups_of
+from pipeline.models.two_group.problem import TwoGroupProblem, groups_of
 from pipeline.numerics.checks import Flags, Floats
-from pipeline.numerics.compiled import compiled
+from pipeline.numerics.jit import jit
 from pipeline.numerics.spread import any_units, spread
 from pipeline.policies.interface import BasePolicy, Shortcut, ShortcutFactory, bayes_decisions
 from pipeline.policies.screening_kernel import Passes, can_screen, survival_log_odds
@@ -35,7 +35,7 @@ class Screening(BasePolicy):
         """How many of the null's standard deviations a reading must exceed it by to survive."""
 
     @abstractmethod
-    def schedule(self, problem: TwoGroups, budget: float, stages: int) -> Floats:
+    def schedule(self, problem: TwoGroupProblem, budget: float, stages: int) -> Floats:
         """For each stage but the last: its units in all, and its units for each survivor."""
 
     @property
@@ -88,7 +88,7 @@ class DistilledSensing(Screening):
     def hurdle(self) -> float:
         return 0.0
 
-    def schedule(self, problem: TwoGroups, budget: float, stages: int) -> Floats:
+    def schedule(self, problem: TwoGroupProblem, budget: float, stages: int) -> Floats:
         weights = self.decay ** np.arange(stages - 1)
         return np.column_stack([budget * weights / (weights.sum() + 1), np.zeros(stages - 1)])
 
@@ -103,7 +103,7 @@ class SequentialThresholding(Screening):
     def hurdle(self) -> float:
         return NormalDist().inv_cdf(self.rho)
 
-    def schedule(self, problem: TwoGroups, budget: float, stages: int) -> Floats:
+    def schedule(self, problem: TwoGroupProblem, budget: float, stages: int) -> Floats:
         alternatives = problem.n * problem.prior.p.mean()
         each = budget * np.arange(1, stages) * self.rho**2 / (problem.n + alternatives * stages**2)
         return np.column_stack([np.zeros(stages - 1), each])
@@ -130,7 +130,7 @@ def _passes(
     return Passes(rules, problem, budget)
 
 
-@compiled
+@jit
 def _survivors_log_odds(
     priors: Floats, precisions: Floats, readings: Floats, hurdle: float
 ) -> Floats:

@@ -6,6 +6,7 @@ decision rules at once. It gives what `run_trial` gives, up to rounding.
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,9 +16,8 @@ from pipeline.models.two_group.belief import log_likelihood_ratio
 from pipeline.models.two_group.draws import GaussianDraw
 from pipeline.models.two_group.model import TwoGroups
 from pipeline.numerics.checks import Flags, Floats
-from pipeline.numerics.compiled import borrowing, overlap_passes, unroll_passes
+from pipeline.numerics.jit import jit
 from pipeline.numerics.losses import expected_losses
-from pipeline.numerics.parting import pack
 
 Tests = NDArray[np.uint32]  # Twice each one's number, plus 1 if it is an alternative.
 Parabola = tuple[float, float, float]
@@ -69,7 +69,7 @@ class Passes:
         return np.column_stack([outcomes, discoveries, alternatives, outcomes[:, 0]])
 
 
-@borrowing
+@jit
 def survival_log_odds(prior: Floats, precisions: Floats, hurdle: float) -> float:
     """The log-odds of a test that is known only to have survived readings of these precisions."""
     log_odds, mu0, mu1, var0 = prior[0], prior[1], prior[2], prior[3]
@@ -87,7 +87,7 @@ def survival_log_odds(prior: Floats, precisions: Floats, hurdle: float) -> float
     return float(log_odds)
 
 
-@borrowing
+@jit
 def screen(
     prior: Floats,
     noise_var: float,
@@ -102,7 +102,7 @@ def screen(
     precisions: Floats,
     scores: Floats,
 ) -> None:
-    """Fill `scores` by [plan, original or Bayesian rule, field of an `Outcome` up to `spent`].
+    """Fill `scores` by [plan, original or Bayesian rule, field of `TrialScores` up to `spent`].
 
     A plan has, for each stage, its units in all, its units for each survivor, and its hurdle.
     `tests` begins with all the tests, `numbers` with their true means, and `scores` with every
@@ -131,36 +131,33 @@ def screen(
                 for j in range(alive):
                     y = means[j] + sd * errors[j]
                     totals[j], passed[j] = now * y, _height(evidence, y) > bar
-                    overlap_passes()
             else:
                 for j in range(alive):
                     i = survivors[j] >> 1
                     readings[j] = means[i] + sd * errors[i]
-                    unroll_passes()
                 for j in range(alive):
                     y = readings[j]
                     totals[j], passed[j] = totals[j] + now * y, _height(evidence, y) > bar
-                    overlap_passes()
 
             a, b, c = _parabola(precision, gap, var0, var1)
             posterior = (a / (precision * precision), b / precision, c + log_odds)
             for called in range(2 if left == 0 else 1):
-                count = pack(totals, passed, called == 1, chosen_sums)
+                count = _compress(totals, passed, called == 1, chosen_sums)
                 group = chosen_sums[:count], posterior, called == 1, miss_cost
                 if _add_risks(*group, numbers[3], numbers[4], outcomes) or called:
-                    pack(survivors, passed, called == 1, chosen)
+                    _compress(survivors, passed, called == 1, chosen)
                     _add_calls(*group, chosen, outcomes)
             if left == 0 or count == alive:
                 break
-            alive = pack(survivors, passed, True, tests[1])
-            pack(totals, passed, True, totals)
+            alive = _compress(survivors, passed, True, tests[1])
+            _compress(totals, passed, True, totals)
             survivors = tests[1]
         for rule in range(2):
             outcomes[rule, 1] = outcomes[rule, 2] + miss_cost * outcomes[rule, 3]
             outcomes[rule, 4] = budget - left
 
 
-@borrowing
+@jit
 def _parabola(precision: float, gap: float, var0: float, var1: float) -> Parabola:
     """The coefficients of y², y and 1 in a reading's log-likelihood ratio."""
     sharpness0, sharpness1 = precision / (1 + var0 * precision), precision / (1 + var1 * precision)
@@ -168,12 +165,12 @@ def _parabola(precision: float, gap: float, var0: float, var1: float) -> Parabol
     return 0.5 * (sharpness0 - sharpness1), gap * sharpness1, at_zero
 
 
-@borrowing
+@jit
 def _height(parabola: Parabola, y: float) -> float:
     return (parabola[0] * y + parabola[1]) * y + parabola[2]
 
 
-@borrowing
+@jit
 def _add_risks(
     sums: Floats,
     posterior: Parabola,
@@ -196,16 +193,14 @@ def _add_risks(
             original[j] = if_alternative if called else if_null
             bayesian[j] = min(if_null, if_alternative)
             found += int(log_odds > threshold)
-            overlap_passes()
         for j in range(block.size):
             original_risk, bayesian_risk = original_risk + original[j], bayesian_risk + bayesian[j]
-            unroll_passes()
     scores[0, 0] += original_risk
     scores[1, 0] += bayesian_risk
     return found
 
 
-@borrowing
+@jit
 def _add_calls(
     sums: Floats, posterior: Parabola, called: bool, miss_cost: float, tests: Tests, scores: Floats
 ) -> None:
@@ -222,3 +217,13 @@ def _add_calls(
         scores[0, 3] -= alternatives
     scores[1, 2] += found - hits
     scores[1, 3] -= hits
+
+
+@jit
+def _compress(source: NDArray[Any], flags: Flags, wanted: bool, target: NDArray[Any]) -> int:
+    """Copy the entries whose flag is `wanted` to the front of `target`, and count them."""
+    count = 0
+    for i in range(flags.size):  # Without a branch, which would often be mispredicted.
+        target[np.uint64(count)] = source[i]
+        count += flags[i] == wanted
+    return int(count)

@@ -18,6 +18,7 @@ from pipeline.common.fingerprint import source_digest
 from pipeline.common.tasks import Call
 from pipeline.numerics.threads import OneThread
 from pipeline.runtime.clock import compile_seconds, time_compiling
+from pipeline.runtime.compiling import reporting_to_driver
 
 
 class WrongCodeError(RuntimeError):
@@ -53,7 +54,7 @@ def sealed(key: Any, call: Call, dependencies: Sequence[Any]) -> task_spec.Task:
 
 
 def _work(fingerprint: str, pickled_call: bytes, *dependencies: Timed) -> Timed:
-    with _one_thread_each():
+    with _one_thread_each(), reporting_to_driver():
         if fingerprint != code_fingerprint():
             raise WrongCodeError(f"this worker has {code_fingerprint()}")
         start, compiled = time.perf_counter(), compile_seconds()

@@ -7,8 +7,9 @@ import numpy as np
 from pipeline.models.interface import Draw
 from pipeline.models.state import Measured, State
 from pipeline.numerics.checks import Floats
-from pipeline.numerics.compiled import compiled
-from pipeline.numerics.unit_sampler import UnitSampler, normal, sharpness, stream_of
+from pipeline.numerics.jit import jit
+from pipeline.numerics.splitmix import normal, stream_of, t_precision
+from pipeline.numerics.unit_sampler import UnitSampler
 
 
 class HeavyTailed:
@@ -48,7 +49,7 @@ class HeavyTailed:
         return _read(sampler.seed, sampler.values, sampler.sds, sampler.df, used, units)
 
 
-@compiled
+@jit
 def _read(
     seed: np.uint64, means: Floats, sds: Floats, df: float, used: Floats, units: Floats
 ) -> Floats:
@@ -59,7 +60,7 @@ def _read(
         part, total, squares, weight, weighed = units[test] / parts, 0.0, 0.0, 0.0, 0.0
         for unit in range(int(used[test]), int(used[test]) + parts):
             stream = stream_of(seed, test, unit)
-            precision = part * sharpness(stream, df)
+            precision = part * t_precision(stream, df)
             noise = sds[test] / math.sqrt(precision) * normal(stream, 2)
             total, squares = total + noise, squares + noise**2
             weight, weighed = weight + precision, weighed + precision * noise

@@ -13,7 +13,8 @@ from pipeline.models.interface import array_bytes
 from pipeline.models.recording import Recording
 from pipeline.models.state import Measured, State
 from pipeline.numerics.checks import Floats, Integers
-from pipeline.numerics.compiled import borrowing, compiled, inlined
+from pipeline.numerics.jit import jit
+from pipeline.numerics.splitmix import uniform
 from pipeline.numerics.streams import Key
 from pipeline.numerics.unit_sampler import UnitSampler
 
@@ -37,10 +38,10 @@ class RecordedDraw:
             longest = int(self._lengths.max())
             self._pool = random.random(4 * items.size + 2 * longest)
             self._offsets = random.integers(self._pool.size - longest, size=items.size)
-            # Short decks are kept, so that other stages and policies shuffle on from there.
-            deck = np.arange(longest, dtype=np.min_scalar_type(longest))
-            self._decks = np.tile(deck, (items.size if longest <= _LONGEST_TO_KEEP else 1, 1))
-            self._depths = np.zeros(items.size, deck.dtype)
+            # Short shuffles are kept, so that other stages and policies carry on from them.
+            order = np.arange(longest, dtype=np.min_scalar_type(longest))
+            self._orders = np.tile(order, (items.size if longest <= _LONGEST_TO_KEEP else 1, 1))
+            self._depths = np.zeros(items.size, order.dtype)
             self._lock = threading.Lock()  # Threads share the draws of a calibration.
         else:
             self._seeds = random.integers(2**64, size=items.size, dtype=np.uint64)
@@ -52,21 +53,21 @@ class RecordedDraw:
     def read(self, state: State, units: Floats) -> Measured:
         recording = self._recording
         if recording.units is None or recording.squares is None:
-            means, squares = self._dealt(state.spent, units, state.problem.uses_spread)
+            means, squares = self._shuffled(state.spent, units, state.problem.uses_spread)
         else:
             places = self._starts, self._lengths, state.spent, units
-            means, squares = _deal_groups(
+            means, squares = _read_summaries(
                 recording.values, recording.units, recording.squares, self._seeds, *places
             )
         if not state.problem.uses_spread:
             return Measured(means)
         return Measured(means, squares, np.maximum(units - 1, 0))
 
-    def _dealt(self, spent: Floats, units: Floats, with_squares: bool) -> Floats:
+    def _shuffled(self, spent: Floats, units: Floats, with_squares: bool) -> Floats:
         given = self._recording.values, self._pool, self._offsets, self._starts, self._lengths
         found = np.empty((2, units.size))
         with self._lock:
-            _deal(*given, spent, units, with_squares, self._decks, self._depths, found)
+            _read_shuffled(*given, spent, units, with_squares, self._orders, self._depths, found)
         return found
 
     def unit_sampler(self) -> UnitSampler:
@@ -76,8 +77,8 @@ class RecordedDraw:
         )
 
 
-@borrowing
-def _deal(
+@jit
+def _read_shuffled(
     values: Floats,
     pool: Floats,
     offsets: Integers,
@@ -86,52 +87,45 @@ def _deal(
     spent: Floats,
     units: Floats,
     with_squares: bool,
-    decks: Places,
+    orders: Places,
     depths: Places,
     found: Floats,
 ) -> None:
     """Fill `found` with the means and their squares.
 
-    Each test has a row of `decks`, which is shuffled as far as `depths` says. Or they all use one
+    Each test has a row of `orders`, which is shuffled as far as `depths` says. Or they all use one
     row in turn, and each leaves it in order.
     """
-    is_shared = len(decks) < units.size
+    is_shared = len(orders) < units.size
     for i in range(units.size):
         first, last = int(spent[i]), int(spent[i] + units[i])
         if last == first:
             found[0, i], found[1, i] = math.nan, 0.0
             continue
         count, replicates, uniforms = counts[i], values[starts[i] :], pool[offsets[i] :]
-        deck, depth, total, deviations = decks[0 if is_shared else i], min(last, count), 0.0, 0.0
+        order, depth, total, deviations = orders[0 if is_shared else i], min(last, count), 0.0, 0.0
         for j in range(np.int64(depths[i]), depth):
             pick = np.uint64(j + int(uniforms[j] * (count - j)))
-            deck[j], deck[pick] = deck[pick], deck[j]
+            order[j], order[pick] = order[pick], order[j]
         for j in range(first, last):
-            total += replicates[deck[np.uint64(j if j < count else j % count)]]
+            total += replicates[order[np.uint64(j if j < count else j % count)]]
         mean = total / (last - first)
         for j in range(first, last if with_squares else 0):
-            deviation = replicates[deck[j if j < count else j % count]] - mean
+            deviation = replicates[order[j if j < count else j % count]] - mean
             deviations += deviation * deviation
         found[0, i], found[1, i] = mean, deviations
         if is_shared:
-            for j in range(depth):  # Any other place that changed had its card dealt.
-                place = np.uint64(deck[j] if deck[j] >= depth else j)
-                deck[place], deck[j] = place, j
+            for j in range(
+                depth
+            ):  # Undo the swaps. Each moved an entry into the part that was read.
+                place = np.uint64(order[j] if order[j] >= depth else j)
+                order[place], order[j] = place, j
         elif depth > depths[i]:
             depths[i] = depth
 
 
-@inlined
-def _uniform(seed: np.uint64, position: int) -> float:
-    """In (0, 1): the SplitMix64 stream at a position, so that no stream need be stored."""
-    z = seed + np.uint64(position) * np.uint64(0x9E3779B97F4A7C15)
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return (float((z ^ (z >> np.uint64(31))) >> np.uint64(12)) + 0.5) / 2.0**52
-
-
-@compiled
-def _deal_groups(
+@jit
+def _read_summaries(
     values: Floats,
     sizes: Integers,
     within: Floats,
@@ -141,7 +135,7 @@ def _deal_groups(
     spent: Floats,
     units: Floats,
 ) -> tuple[Floats, Floats]:
-    """As `_deal`, for entries of several replicates. A summary's are Gaussian, given its mean."""
+    """As `_read_shuffled`, for entries that summarise replicates, which are taken as Gaussian."""
     means, squares = np.full(units.size, math.nan), np.zeros(units.size)
     left, centres = np.empty(lengths.max(), np.int64), np.empty(lengths.max())
     for i in range(units.size):
@@ -152,14 +146,14 @@ def _deal_groups(
                 for k in range(lengths[i]):
                     left[k], centres[k] = sizes[start + k], values[start + k]
                     in_all += left[k]
-            k, pick = 0, int(_uniform(seeds[i], 3 * j) * in_all)
+            k, pick = 0, int(uniform(seeds[i], 3 * j) * in_all)
             while pick >= left[k]:
                 pick, k = pick - left[k], k + 1
             reading = centres[k]
             if within[start + k] > 0 and left[k] > 1:
                 variance = within[start + k] / (sizes[start + k] - 1) * (1 - 1 / left[k])
-                radius = math.sqrt(-2 * variance * math.log(_uniform(seeds[i], 3 * j + 1)))
-                step = radius * math.cos(2 * math.pi * _uniform(seeds[i], 3 * j + 2))
+                radius = math.sqrt(-2 * variance * math.log(uniform(seeds[i], 3 * j + 1)))
+                step = radius * math.cos(2 * math.pi * uniform(seeds[i], 3 * j + 2))
                 reading, centres[k] = reading + step, reading - step / (left[k] - 1)
             left[k], in_all = left[k] - 1, in_all - 1
             if j > first:

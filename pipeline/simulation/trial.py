@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from pipeline.models.interface import Draw, Model
 from pipeline.models.state import State
 from pipeline.numerics.checks import Flags, Floats
+from pipeline.numerics.index_allocation import allocate_by_index
 from pipeline.numerics.spread import whole_part
-from pipeline.numerics.tournament import spend
 from pipeline.policies.interface import BasePolicy, Policy, PolicyError
 
 _SLACK = 1e-9  # Rounding that is not overspending.
@@ -34,7 +34,9 @@ def play(
 def _after_every_unit(policy: BasePolicy, state: State, draw: Draw) -> State:
     caps = np.full(state.n, np.inf) if state.room is None else np.floor(state.room)
     with policy.ranking(state.problem) as ranking:
-        totals, stuck = spend(draw.unit_sampler(), int(whole_part(state.budget)), caps, *ranking)
+        totals, stuck = allocate_by_index(
+            draw.unit_sampler(), int(whole_part(state.budget)), caps, *ranking
+        )
         units, sums, squares = totals.T.copy()
         if stuck >= 0:
             record = f"{units[stuck]:g} units with a mean of {sums[stuck] / units[stuck]:.6g}"

@@ -8,7 +8,7 @@ from pipeline import Belief
 from pipeline.models.two_group.model import TwoGroups
 from pipeline.numerics.streams import SCORING
 from pipeline.policies.olfc import OpenLoopFeedback
-from pipeline.policies.olfc_shortcut import Course
+from pipeline.policies.olfc_shortcut import OlfcTrials
 from pipeline.policies.own import Adapted
 from pipeline.simulation.batch import TrialBatch, run_batch
 from pipeline.simulation.scoring import run_trial
@@ -91,8 +91,8 @@ def test_a_policy_that_plans_for_another_cost_keeps_to_it():
 
 def test_a_study_takes_the_shortcut_unless_a_metric_needs_the_states(monkeypatch):
     study = "policies=olfc", "model.n=1000", "B=5", "T=2", "seeds=3"
-    taken, outcome = [], Course.outcome
-    monkeypatch.setattr(Course, "outcome", lambda *given: taken.append(1) or outcome(*given))
+    taken, scores = [], OlfcTrials.scores
+    monkeypatch.setattr(OlfcTrials, "scores", lambda *given: taken.append(1) or scores(*given))
     (plain,) = run_here(*study).values()
     assert len(taken) == 3
     (measured,) = run_here(*study, metrics={"calls": lambda _, calls, __: calls.sum()}).values()

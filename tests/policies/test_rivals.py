@@ -10,8 +10,8 @@ from scipy.special import betainc
 
 from pipeline import IndexRule
 from pipeline.common.tasks import evaluate
-from pipeline.numerics.tournament import lot
-from pipeline.numerics.unit_sampler import reading
+from pipeline.numerics.index_allocation import tie_breaker
+from pipeline.numerics.unit_readings import reading
 from pipeline.policies.interface import PolicyError
 from pipeline.policies.rivals import Apt, _optimistic_change
 from pipeline.simulation.trial import decided, errors_of
@@ -82,7 +82,7 @@ def test_a_rival_makes_each_choice_that_a_plain_loop_makes(name, case):
     sampler, seen, indices = draw.unit_sampler(), [[] for _ in range(n)], np.full(n, -math.inf)
     for budget in range(1, 301):
         tied = np.flatnonzero(np.isclose(indices, indices.min(), rtol=1e-10, atol=1e-14))
-        test = min(tied, key=lambda i: lot(sampler.seed, i, len(seen[i])))
+        test = min(tied, key=lambda i: tie_breaker(sampler.seed, i, len(seen[i])))
         seen[test].append(reading(sampler, test, len(seen[test])))
         full = len(seen[test]) == cap
         indices[test] = math.inf if full else plain_index(name, seen[test], *line)

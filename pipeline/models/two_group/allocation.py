@@ -96,21 +96,19 @@ def _relax(
         risk = float(risks_after(tests, units).sum())
         return Allocation(units, risk, risk), None
 
-    (thrifty, lavish), dual, _ = bracket(
-        tests, budget, limits, whole, *_start(tests, budget, limits)
-    )
-    thrifty, lavish = np.ascontiguousarray(thrifty), np.ascontiguousarray(lavish)
-    units = blend(thrifty, lavish, least, budget, whole)
+    (under, over), dual, _ = bracket(tests, budget, limits, whole, *_start(tests, budget, limits))
+    under, over = np.ascontiguousarray(under), np.ascontiguousarray(over)
+    units = blend(under, over, least, budget, whole)
     if budget - units.sum() > 1e-12 * budget:  # No test gains from more, yet (10) spends it all.
         units += spread(budget - units.sum(), np.ones(units.size), most - units, whole)
     best = Allocation(units, float(risks_after(tests, units).sum()), dual)
 
-    partial = np.flatnonzero((thrifty < units) & (units < lavish) & (whole | (thrifty == least)))
+    partial = np.flatnonzero((under < units) & (units < over) & (whole | (under == least)))
     if not partial.size:
         return best, None
     split = int(partial[0])
     if best.risk - dual > _GOOD_ENOUGH * best.risk:
-        for amount in (thrifty[split], lavish[split]):
+        for amount in (under[split], over[split]):
             extra = units - least
             extra[split] = amount - least[split]
             other = least + spread(budget - least.sum(), extra, most - least, whole)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pipeline.numerics.checks import Floats, as_floats, common_shape, finite, positive
-from pipeline.numerics.compiled import borrowing
+from pipeline.numerics.jit import jit
 
 FIELDS = ("p", "mu0", "mu1", "var0", "var1")
 
@@ -75,7 +75,7 @@ class Belief:
         return f"Belief({', '.join(f'{n}={s}' for n, s in zip(FIELDS, shown, strict=True))})"
 
 
-@borrowing
+@jit
 def log_likelihood_ratio(
     precision: float, y: float, mu0: float, mu1: float, var0: float, var1: float
 ) -> float:
@@ -85,16 +85,16 @@ def log_likelihood_ratio(
     return 0.5 * (precision * misfit + math.log(keep1 / keep0))
 
 
-@borrowing
-def commonest(spent: Floats) -> float:
-    """A guess at the units that most tests have had: those of the first stage alone."""
+@jit
+def least_spent(spent: Floats) -> float:
+    """The least of the first few tests' units. Usually that is what most tests have had."""
     least = spent[0]
     for i in range(min(spent.size, 32)):
         least = min(least, spent[i])
     return float(least)
 
 
-@borrowing
+@jit
 def _update_in_place(columns: Floats, precision: Floats, y: Floats) -> None:
     for i in range(y.size):
         if precision[i] > 0:

@@ -7,7 +7,7 @@ dynamic program a class, and the price at which they spend the budget gives the 
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,23 +15,20 @@ from numpy.typing import NDArray
 from pipeline.common.errors import InputError
 from pipeline.models.state import State
 from pipeline.models.two_group.allocation import allocate
-from pipeline.models.two_group.grid import (
-    Grid,
-    Prior,
-    frame_grid,
+from pipeline.models.two_group.induction import Moves, induct
+from pipeline.models.two_group.lagrangian import bracket
+from pipeline.models.two_group.problem import TwoGroupProblem
+from pipeline.models.two_group.risk import risk_after
+from pipeline.models.two_group.state_grid import (
+    ScaledPrior,
+    StateGrid,
+    build_grid,
     regret,
     rescaled,
     test_at,
     unit_levels,
 )
-from pipeline.models.two_group.induction import Moves, induct
-from pipeline.models.two_group.lagrangian import bracket
-from pipeline.models.two_group.risk import risk_after
 from pipeline.numerics.checks import Floats
-from pipeline.numerics.compiled import interpreted
-
-if TYPE_CHECKING:
-    from pipeline.models.two_group.model import TwoGroups
 
 MOST_STAGES = 12
 MOST_CLASSES = 8
@@ -39,7 +36,7 @@ MOST_CLASSES = 8
 # (rows, columns). Each grid has half the spacing of the one before it.
 _GRIDS = ((23, 40), (45, 80), (89, 160))
 _LIMIT_GRIDS = ((101, 64), (301, 128), (1201, 256))
-# Log prices around the best: close ones to pin the bound, far ones for re-pricing a small study.
+# Log prices around the best: close ones to pin the bound, far ones for re-search a small study.
 _OFFSETS = np.array([0.02, 0.06, 0.15, 0.35, 0.7, 1.4, 2.8])
 _LADDER = np.concatenate([-_OFFSETS[::-1], [0], _OFFSETS])
 _LOWEST_LOG_PRICE = -200.0
@@ -47,24 +44,24 @@ _TRUNCATION = 1e-5  # The regret that may be dropped, as a share of what a test 
 
 
 @dataclass(frozen=True)
-class Tables:
+class DecisionTable:
     """One class's best moves and expected spending, by [stages left − 2, price, row, column]."""
 
-    prior: Prior
-    grid: Grid
+    prior: ScaledPrior
+    grid: StateGrid
     moves: Moves
     spending: NDArray[np.float32]
 
 
-class Solution(NamedTuple):
+class Bound(NamedTuple):
     """The bound on the total loss, an estimate of its grid error, and tables for each class."""
 
     bound: float
     error: float
-    tables: tuple[Tables, ...] = ()
+    tables: tuple[DecisionTable, ...] = ()
 
 
-def obstacle(problem: "TwoGroups", stages: int) -> str | None:
+def obstacle(problem: TwoGroupProblem, stages: int) -> str | None:
     """Why the dynamic programs would be too many or too long, if they would."""
     if (classes := len(problem.classes[0])) > MOST_CLASSES:
         return (
@@ -76,7 +73,7 @@ def obstacle(problem: "TwoGroups", stages: int) -> str | None:
     return None
 
 
-def solve_program(problem: "TwoGroups", budget: float, stages: int) -> Solution:
+def solve_program(problem: TwoGroupProblem, budget: float, stages: int) -> Bound:
     """The bound for `stages` stages and `budget` units in all, with the tables of its policy."""
     if reason := obstacle(problem, stages):
         raise InputError(reason)
@@ -89,31 +86,31 @@ def solve_program(problem: "TwoGroups", budget: float, stages: int) -> Solution:
             whole_units=problem.whole_units,
             max_units=problem.caps,
         )
-        return Solution(single.lower_bound, 0.0)
-    rough, fine, tables = _Pricing(problem, budget, stages).refine(_GRIDS)
-    return Solution(fine, abs(fine - rough), tables)
+        return Bound(single.lower_bound, 0.0)
+    rough, fine, tables = _PriceSearch(problem, budget, stages).refine(_GRIDS)
+    return Bound(fine, abs(fine - rough), tables)
 
 
-def bound_limit(problem: "TwoGroups", budget: float) -> float:
+def bound_limit(problem: TwoGroupProblem, budget: float) -> float:
     """The bound for unboundedly many stages: the least loss of any adaptive scheme."""
-    pricing = _Pricing(problem, budget, 0)
-    rough, fine, _ = pricing.refine(_LIMIT_GRIDS)
+    search = _PriceSearch(problem, budget, 0)
+    rough, fine, _ = search.refine(_LIMIT_GRIDS)
     if problem.whole_units:
         return fine
     # Looking only at intervals costs in proportion to their length, which was just quartered.
-    return max(fine - max(rough - fine, 0) / 3, pricing.floor)
+    return max(fine - max(rough - fine, 0) / 3, search.floor)
 
 
 def _by_stage(slots: NDArray[Any], prices: int, dtype: type) -> NDArray[Any]:
-    """From [row, column, slot] to the layout of `Tables`, which needs no last stage."""
+    """From [row, column, slot] to the layout of `DecisionTable`, which needs no last stage."""
     by_stage = slots.reshape(*slots.shape[:2], -1, prices).transpose(2, 3, 0, 1)
     return by_stage[1:].astype(dtype, order="C")
 
 
-class _Pricing:
+class _PriceSearch:
     """The search for the price at which all the classes together spend the budget."""
 
-    def __init__(self, problem: "TwoGroups", budget: float, stages: int) -> None:
+    def __init__(self, problem: TwoGroupProblem, budget: float, stages: int) -> None:
         fields, members = problem.classes
         self.priors = [rescaled(row, problem.noise_var, problem.miss_cost) for row in fields]
         self.sizes = np.bincount(members)
@@ -121,12 +118,14 @@ class _Pricing:
         self.caps = [min(float(caps[members == c].max()), budget) for c in range(len(fields))]
         self.budget, self.stages, self.whole = budget, stages, problem.whole_units
         self.each = budget / problem.n
-        self.roots = [interpreted(test_at, prior, 0.0, 0.0) for prior in self.priors]
-        floors = [interpreted(risk_after, root, math.inf) for root in self.roots]
-        self.regrets = [interpreted(regret, root, 0.0) for root in self.roots]
+        self.roots = [test_at(prior, 0.0, 0.0) for prior in self.priors]
+        floors = [risk_after(root, math.inf) for root in self.roots]
+        self.regrets = [regret(root, 0.0) for root in self.roots]
         self.floor, self.regret = float(self.sizes @ floors), float(self.sizes @ self.regrets)
 
-    def refine(self, grids: tuple[tuple[int, int], ...]) -> tuple[float, float, tuple[Tables, ...]]:
+    def refine(
+        self, grids: tuple[tuple[int, int], ...]
+    ) -> tuple[float, float, tuple[DecisionTable, ...]]:
         """The bound on the last two grids, and the tables of the last."""
         if not (self.budget > 0 and self.regret > 1e-12 * self.floor and max(self.caps) > 0):
             return self.floor + self.regret, self.floor + self.regret, ()
@@ -151,7 +150,7 @@ class _Pricing:
 
     def _solve(
         self, log_prices: Floats, resolution: tuple[int, int]
-    ) -> tuple[float, float, tuple[Tables, ...]]:
+    ) -> tuple[float, float, tuple[DecisionTable, ...]]:
         """The bound on one grid, the log price that gives it, and the tables."""
         prices, (rows, columns) = np.exp(log_prices), resolution
         middle = float(np.median(prices))
@@ -165,12 +164,12 @@ class _Pricing:
             )
             if not root_regret > 0:  # Certain, or beyond telling apart.
                 levels = levels[:1]
-            grid = frame_grid(prior, levels, columns, negligible)
+            grid = build_grid(prior, levels, columns, negligible)
             values, spending, moves = induct(prior, grid, prices, self.stages, cap, self.whole)
             cost += size * values[0, 0, -prices.size :]
             spent += size * spending[0, 0, -prices.size :]
             tables.append(
-                Tables(
+                DecisionTable(
                     prior,
                     grid,
                     _by_stage(moves, prices.size, np.int16),
@@ -183,12 +182,10 @@ class _Pricing:
     def _best_price(self, prices: Floats, cost: Floats, spent: Floats) -> tuple[float, float]:
         """The peak of the concave dual, where the tangents on either side of it cross."""
         dual = cost - prices * self.budget
-        thrifty = int(np.argmax(spent <= self.budget)) if spent[-1] <= self.budget else -1
-        if thrifty <= 0:
-            return float(dual[thrifty]), float(np.log(prices[thrifty])) + (
-                1e-9 if thrifty else -1e-9
-            )
-        pair = slice(thrifty - 1, thrifty + 1)
+        under = int(np.argmax(spent <= self.budget)) if spent[-1] <= self.budget else -1
+        if under <= 0:
+            return float(dual[under]), float(np.log(prices[under])) + (1e-9 if under else -1e-9)
+        pair = slice(under - 1, under + 1)
         risks, spends = (cost - prices * spent)[pair], spent[pair]
         price = np.clip((risks[1] - risks[0]) / (spends[0] - spends[1]), *prices[pair])
         value = (risks + price * (spends - self.budget)).min()
@@ -198,5 +195,5 @@ class _Pricing:
     def _typical_units(self) -> list[float]:
         """For each class, at least a tenth of what a single stage gives a test that it funds."""
         setting = self.each, np.array([[0.0], [self.budget]]), False, -3.0, 1.0
-        found = (interpreted(bracket, np.array([root]), *setting) for root in self.roots)
+        found = (bracket(np.array([root]), *setting) for root in self.roots)
         return [max(self.each, float(ends[1, 0]) / 10) for ends, *_ in found]

@@ -2,24 +2,18 @@
 
 import math
 import threading
-from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable
 
 import numpy as np
 
 from pipeline.models.state import Measured, State
+from pipeline.models.two_group.problem import TwoGroupProblem
 from pipeline.numerics.checks import Flags, Floats
-from pipeline.numerics.compiled import brief
-from pipeline.numerics.normals import standard_normals
+from pipeline.numerics.jit import jit
 from pipeline.numerics.streams import Key, generator
 from pipeline.numerics.unit_sampler import UnitSampler
 
-if TYPE_CHECKING:
-    from pipeline.models.two_group.model import TwoGroups
-
 _FEWEST_TESTS_TO_KEEP = 4000
-_A_HANDFUL = 32
-_NORMALS_BEFORE_COMPILING = 4_000_000
 _MOST_DRAWS_TO_KEEP = 256
 _BYTES_TO_KEEP = 2**28
 
@@ -27,10 +21,10 @@ _BYTES_TO_KEEP = 2**28
 class GaussianDraw:
     """True means by (3) and readings by (1)."""
 
-    def __init__(self, problem: "TwoGroups", key: Key) -> None:
+    def __init__(self, problem: TwoGroupProblem, key: Key) -> None:
         self.key, self._noise_var = key, problem.noise_var
         self._random = generator(key)
-        self.truth = _several(self._random.random, problem.n) < problem.prior.p
+        self.truth = self._random.random(problem.n) < problem.prior.p
         self.means = _true_means(problem.columns, self.truth, self._random)
         self._noise: list[Floats] = []
         self._stacked = np.empty(0)
@@ -44,7 +38,7 @@ class GaussianDraw:
         """Each test's standard normal for a round of measurement, counted from 0."""
         with self._lock:
             while len(self._noise) <= round_:
-                self._noise.append(_NORMALS.draw(self._random, self.means.size))
+                self._noise.append(self._random.standard_normal(self.means.size))
         return self._noise[round_]
 
     def first_noise(self, rounds: int) -> Floats:
@@ -78,7 +72,7 @@ class KeptDraws:
         self._sizes: dict[tuple[Hashable, Key], int] = {}
         self._lent: dict[int, tuple[Hashable, Key]] = {}  # Each thread's last.
 
-    def get(self, problem: "TwoGroups", key: Key) -> GaussianDraw:
+    def get(self, problem: TwoGroupProblem, key: Key) -> GaussianDraw:
         if problem.n < _FEWEST_TESTS_TO_KEEP:
             return GaussianDraw(problem, key)
         place, thread = (problem.source, key), threading.get_ident()
@@ -98,30 +92,6 @@ class KeptDraws:
         return draw
 
 
-class _Normals:
-    """NumPy draws them until a process has asked for enough to be worth compiling for."""
-
-    def __init__(self) -> None:
-        self._drawn = 0
-
-    def draw(self, random: np.random.Generator, count: int) -> Floats:
-        self._drawn += count
-        # For few, the call into compiled code costs the most.
-        if count < _FEWEST_TESTS_TO_KEEP or self._drawn < _NORMALS_BEFORE_COMPILING:
-            return _several(random.standard_normal, count)
-        return standard_normals(random, count)
-
-
-_NORMALS = _Normals()
-
-
-def _several(draw: Callable[..., Any], count: int) -> Floats:
-    """NumPy gives up the GIL to fill even a short array, which costs a crowded worker far more."""
-    return np.array(
-        [draw() for _ in range(count)] if count <= _A_HANDFUL else draw(count), copy=None
-    )
-
-
 def _true_means(prior: Floats, truth: Flags, random: np.random.Generator) -> Floats:
     means = np.empty(truth.size)
     means[:] = prior[1]
@@ -129,11 +99,11 @@ def _true_means(prior: Floats, truth: Flags, random: np.random.Generator) -> Flo
         if h or prior[3].any():  # A point null needs nothing drawn.
             tests = np.flatnonzero(truth == bool(h))
             mean, variance = prior[1 + h :: 2, tests if prior.shape[1] > 1 else 0]
-            means[tests] = mean + np.sqrt(variance) * _several(random.standard_normal, tests.size)
+            means[tests] = mean + np.sqrt(variance) * random.standard_normal(tests.size)
     return means
 
 
-@brief
+@jit
 def _add_noise(
     means: Floats, noise: Floats, units: Floats, noise_var: float, readings: Floats
 ) -> None:

@@ -9,11 +9,19 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.models.two_group.grid import Grid, Prior, mean_at, posterior, regret, test_at, vertex
 from pipeline.models.two_group.lagrangian import best_units
 from pipeline.models.two_group.risk import Test, risk_after
+from pipeline.models.two_group.state_grid import (
+    ScaledPrior,
+    StateGrid,
+    mean_at,
+    posterior,
+    regret,
+    test_at,
+    vertex,
+)
 from pipeline.numerics.checks import Floats
-from pipeline.numerics.compiled import borrowing
+from pipeline.numerics.jit import jit
 
 Moves = NDArray[np.int16]
 
@@ -22,33 +30,27 @@ _NARROWEST_STEP = 0.7
 _LIMIT_LOOKAHEAD = 2
 
 
-@borrowing
-def _clear(array: Floats) -> None:
-    for i in range(array.size):  # Assigning to a slice takes far longer to compile.
-        array[i] = 0.0
-
-
-@borrowing
+@jit
 def _transition(
-    prior: Prior, grid: Grid, row: int, column: int, later: int, weights: Floats
+    prior: ScaledPrior, grid: StateGrid, row: int, column: int, later: int, weights: Floats
 ) -> tuple[int, int]:
     """Put the chance of each column of a later row into `weights`; return the range that is set.
 
     The range is (-1, -1) for a step too small for the columns to resolve.
     """
     s, s_next, y = grid.levels[row], grid.levels[later], mean_at(grid, row, column)
-    belief, fold, frame = posterior(prior, s, y), vertex(prior, s_next), grid.frames[later]
+    belief, mirror, extent = posterior(prior, s, y), vertex(prior, s_next), grid.extents[later]
     u, columns, reach = s_next - s, grid.columns, grid.reach
     first, last = columns, 0
-    _clear(weights)
+    weights.fill(0.0)
     for h in range(2):
         chance = 1 / (1 + math.exp(-belief[0] if h else belief[0]))
         centre = (s * y + u * (belief[2] if h else belief[1])) / s_next
-        sd = math.sqrt(u * (1 + u * (belief[4] if h else belief[3]))) / s_next / frame[1]
+        sd = math.sqrt(u * (1 + u * (belief[4] if h else belief[3]))) / s_next / extent[1]
         if sd < _NARROWEST_STEP:
             return -1, -1
-        for mean in (centre, 2 * fold - centre):
-            place = (mean - frame[0]) / frame[1] - 0.5
+        for mean in (centre, 2 * mirror - centre):
+            place = (mean - extent[0]) / extent[1] - 0.5
             if not -reach * sd < place < columns + reach * sd:
                 continue
             low = int(max(place - reach * sd, 0.0))
@@ -65,9 +67,9 @@ def _transition(
     return first, last
 
 
-@borrowing
+@jit
 def _expect(weights: Floats, first: int, last: int, values: Floats, out: Floats) -> None:
-    _clear(out)
+    out.fill(0.0)
     column = first
     while column + 4 <= last:  # Four at a time, to load and store `out` less often.
         a, b, c, d = values[column], values[column + 1], values[column + 2], values[column + 3]
@@ -81,7 +83,7 @@ def _expect(weights: Floats, first: int, last: int, values: Floats, out: Floats)
             out[k] += weights[rest] * values[rest, k]
 
 
-@borrowing
+@jit
 def _finish(
     test: Test, prices: Floats, room: float, whole: bool, value: Floats, spend: Floats
 ) -> None:
@@ -95,10 +97,10 @@ def _finish(
             value[slot], spend[slot] = max(risk - floor, 0.0) + prices[k] * u, u
 
 
-@borrowing
+@jit
 def _choose_moves(
-    prior: Prior,
-    grid: Grid,
+    prior: ScaledPrior,
+    grid: StateGrid,
     row: int,
     prices: Floats,
     shift: int,
@@ -109,14 +111,14 @@ def _choose_moves(
     """Improve a row's values by moving to each later row, which stays in cache for all columns."""
     count, (weights, expected, tried) = prices.size, scratch
     for later in range(row + 1, grid.levels.size if expected.size else 0):
-        u, any_hope = grid.levels[later] - grid.levels[row], False
+        u, any_promising = grid.levels[later] - grid.levels[row], False
         for column in range(tried.size):
-            value, move, hope = values[row, column], moves[row, column], False
+            value, move, promising = values[row, column], moves[row, column], False
             for k in range(count):
-                hope |= prices[k] * u < value[shift + k]
-            if not hope or (shift == 0 and tried[column] == _LIMIT_LOOKAHEAD):
+                promising |= prices[k] * u < value[shift + k]
+            if not promising or (shift == 0 and tried[column] == _LIMIT_LOOKAHEAD):
                 continue
-            any_hope = True
+            any_promising = True
             first, last = _transition(prior, grid, row, column, later, weights)
             if first < 0:
                 continue
@@ -127,18 +129,24 @@ def _choose_moves(
                     cost = prices[k] * u + expected[stage + k]
                     if cost < value[shift + stage + k]:
                         value[shift + stage + k], move[shift + stage + k] = cost, later
-        if not any_hope:
+        if not any_promising:
             break
 
 
-@borrowing
+@jit
 def _add_up_spending(
-    prior: Prior, grid: Grid, row: int, shift: int, moves: Moves, spending: Floats, weights: Floats
+    prior: ScaledPrior,
+    grid: StateGrid,
+    row: int,
+    shift: int,
+    moves: Moves,
+    spending: Floats,
+    weights: Floats,
 ) -> None:
     for column in range(grid.columns if row else 1):
         weighed = first = last = 0
         for slot in range(shift, moves.shape[2]):
-            later = int(np.int64(moves[row, column, slot]))  # int16 would compile a second copy.
+            later = int(moves[row, column, slot])
             if later == 0:
                 continue
             if later != weighed:
@@ -150,10 +158,10 @@ def _add_up_spending(
             spending[row, column, slot] = total
 
 
-@borrowing
+@jit
 def stop_or_finish(
-    prior: Prior,
-    grid: Grid,
+    prior: ScaledPrior,
+    grid: StateGrid,
     row: int,
     prices: Floats,
     room: float,
@@ -171,10 +179,10 @@ def stop_or_finish(
             _finish(test, prices, room, whole, values[row, column], spending[row, column])
 
 
-@borrowing
-def move_on(
-    prior: Prior,
-    grid: Grid,
+@jit
+def improve_by_moving(
+    prior: ScaledPrior,
+    grid: StateGrid,
     row: int,
     prices: Floats,
     shift: int,
@@ -188,7 +196,7 @@ def move_on(
 
 
 def induct(
-    prior: Prior, grid: Grid, prices: Floats, stages: int, cap: float, whole: bool
+    prior: ScaledPrior, grid: StateGrid, prices: Floats, stages: int, cap: float, whole: bool
 ) -> tuple[Floats, Floats, Moves]:
     """Regret, expected spending and the row to move to, by [row, column, slot].
 
@@ -204,5 +212,5 @@ def induct(
         stop_or_finish(prior, grid, row, prices, room, whole, values, spending)
         expected = np.empty(shape[2] - (2 if row else 1) * shift)
         scratch = np.empty(grid.columns), expected, np.zeros(grid.columns if row else 1)
-        move_on(prior, grid, row, prices, shift, values, spending, moves, scratch)
+        improve_by_moving(prior, grid, row, prices, shift, values, spending, moves, scratch)
     return values, spending, moves

@@ -11,7 +11,7 @@ import numpy as np
 
 from pipeline.models.two_group.risk import Test, log_gain, risk_after, risk_now, row_of
 from pipeline.numerics.checks import Floats
-from pipeline.numerics.compiled import borrowing, compiled
+from pipeline.numerics.jit import jit
 
 _LOG_SMALLEST_AMOUNT = -200.0
 _STEP_TOLERANCE = 1e-3  # Newton's last step is still taken, which leaves about its square.
@@ -19,7 +19,7 @@ _GAP_TOLERANCE = 1e-7
 _LOWEST_LOG_PRICE = -1e12
 
 
-@borrowing
+@jit
 def _falling_root(test: Test, log_price: float, most: float, guess: float) -> float:
     """The u at which the falling gain meets the price, `most` if that lies beyond, or else 0."""
     right = top = math.log(most)
@@ -58,7 +58,7 @@ def _falling_root(test: Test, log_price: float, most: float, guess: float) -> fl
     return min(math.exp(at), most)
 
 
-@borrowing
+@jit
 def best_units(
     test: Test, log_price: float, least: float, most: float, whole: bool, guess: float
 ) -> tuple[float, float]:
@@ -80,7 +80,7 @@ def best_units(
     return best, best_risk
 
 
-@borrowing
+@jit
 def _respond(
     tests: Floats, log_price: float, limits: Floats, whole: bool, ends: Floats, out: Floats
 ) -> tuple[float, float]:
@@ -105,7 +105,7 @@ def _respond(
     return spent, risk
 
 
-@borrowing
+@jit
 def _repeats(tests: Floats, limits: Floats, i: int) -> bool:
     """Whether a test poses the same problem as the one before it."""
     for field in range(5):
@@ -114,20 +114,20 @@ def _repeats(tests: Floats, limits: Floats, i: int) -> bool:
     return bool(limits[0, i] == limits[0, i - 1] and limits[1, i] == limits[1, i - 1])
 
 
-@borrowing
+@jit
 def _copy(source: Floats, target: Floats) -> None:
     for i in range(source.shape[1]):
         target[0, i], target[1, i] = source[0, i], source[1, i]
 
 
-@compiled
+@jit
 def bracket(
     tests: Floats, budget: float, limits: Floats, whole: bool, log_price: float, step: float
 ) -> tuple[Floats, float, float]:
     """Search, from `log_price`, for two close prices whose spending brackets the budget.
 
     `limits` holds the least and the most units of each test. Returns the units at the two prices
-    (the thrifty ones first), the best dual value that was seen, and the last price.
+    (those under the budget first), the best dual value that was seen, and the last price.
     """
     n = len(tests)
     ends, out = np.empty((2, 2, n)), np.empty((2, n))
@@ -168,35 +168,28 @@ def bracket(
     return ends[:, 0], dual, log_price
 
 
-def blend(thrifty: Floats, lavish: Floats, least: Floats, budget: float, whole: bool) -> Floats:
-    """Units between two allocations that spend exactly the budget, if the lavish one can.
+@jit
+def blend(under: Floats, over: Floats, least: Floats, budget: float, whole: bool) -> Floats:
+    """Units that spend exactly the budget, between an allocation under it and one over it.
 
-    Tests that both fund are interpolated. The rest are tied, and are funded in full, one after
-    another, because a sliver of a tied test's units buys almost nothing.
+    Tests that get units in both are interpolated. The rest are tied, and get their full amounts
+    one after another, because a sliver of a tied test's units buys almost nothing.
     """
-    units = np.empty(thrifty.size)
-    blend_into(thrifty, lavish, least, budget, whole, units)
-    return units
-
-
-@borrowing
-def blend_into(
-    thrifty: Floats, lavish: Floats, least: Floats, budget: float, whole: bool, units: Floats
-) -> None:
-    """Between its two passes `units` holds `is_smooth`, which spares a second array."""
+    units = np.empty(under.size)  # Between the two loops, this holds `is_smooth`.
     smooth = gap = spent = 0.0
     for i in range(units.size):  # Without branches, which would be mispredicted half the time.
-        units[i] = is_smooth = 1.0 * ((thrifty[i] > least[i]) & (not whole))
-        smooth += is_smooth * (lavish[i] - thrifty[i])
-        gap += lavish[i] - thrifty[i]
-        spent += thrifty[i]
+        units[i] = is_smooth = 1.0 * ((under[i] > least[i]) & (not whole))
+        smooth += is_smooth * (over[i] - under[i])
+        gap += over[i] - under[i]
+        spent += under[i]
     share = min((budget - spent) / gap, 1.0) if gap > 0 else 0.0
     for_ties = budget - spent - share * smooth
     if for_ties < 1e-13 * budget:  # Rounding, which must not fund a sliver.
         for_ties = 0.0
     for i in range(units.size):
-        extra, is_smooth = lavish[i] - thrifty[i], units[i]
-        units[i] = thrifty[i] + is_smooth * share * extra
+        extra, is_smooth = over[i] - under[i], units[i]
+        units[i] = under[i] + is_smooth * share * extra
         if (1 - is_smooth) * extra > 0 and for_ties > 0:
             units[i] += min(extra, for_ties)
             for_ties -= extra
+    return units

@@ -7,12 +7,12 @@ at mean 0 and the wider one at `gap` >= 0, each with the logarithm of its weight
 import math
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from pipeline.models.two_group.belief import Belief
 from pipeline.numerics.checks import Floats, common_shape, finite, positive
-from pipeline.numerics.compiled import borrowing, compiled, overlap_passes
-from pipeline.numerics.losses import expected_losses, total_of
+from pipeline.numerics.jit import jit
+from pipeline.numerics.losses import expected_losses
 
 # (log weight of the narrow hypothesis, log weight of the wide one, gap, narrow variance, excess)
 Test = tuple[float, float, float, float, float]
@@ -21,7 +21,7 @@ _ROOT_HALF = math.sqrt(0.5)
 _LOG_ROOT_8_PI = 0.5 * math.log(8 * math.pi)
 
 
-@borrowing
+@jit
 def standard_form(log_odds: float, gap: float, var0: float, var1: float, log_cost: float) -> Test:
     normaliser = math.log1p(math.exp(-abs(log_odds)))
     null = min(-log_odds, 0.0) - normaliser
@@ -31,7 +31,7 @@ def standard_form(log_odds: float, gap: float, var0: float, var1: float, log_cos
     return alternative, null, abs(gap), var1, var0 - var1
 
 
-@compiled
+@jit
 def standard_forms(columns: Floats, noise_var: float, miss_cost: float) -> Floats:
     """A row a test, from the columns of a `Belief`."""
     tests = np.empty((columns.shape[1], 5))
@@ -45,24 +45,24 @@ def standard_forms(columns: Floats, noise_var: float, miss_cost: float) -> Float
     return tests
 
 
-@borrowing
+@jit
 def row_of(tests: Floats, i: int) -> Test:
     return tests[i, 0], tests[i, 1], tests[i, 2], tests[i, 3], tests[i, 4]
 
 
-@borrowing
+@jit
 def _normal_cdf(x: float) -> float:
     return 0.5 * math.erfc(-x * _ROOT_HALF)
 
 
-@borrowing
+@jit
 def _far_tail(far: float, near: float) -> float:
     """Φ(far), or 0 where that could not change a bit of Φ(near) ± Φ(far)."""
     near = min(near, 0.0)
     return 0.0 if far < 0 and far * far > near * near + 80 else _normal_cdf(far)
 
 
-@borrowing
+@jit
 def boundaries(test: Test, noise: float) -> tuple[float, float, float]:
     """The roots y₋ < y₊ of (A.1) and its discriminant, which is 0 if no reading can matter."""
     log_narrow, log_wide, gap, variance, excess = test
@@ -77,12 +77,12 @@ def boundaries(test: Test, noise: float) -> tuple[float, float, float]:
     return -pivot / excess, narrow * (gap * gap + wide * threshold) / pivot, discriminant
 
 
-@borrowing
+@jit
 def risk_now(test: Test) -> float:
     return math.exp(min(test[0], test[1]))
 
 
-@borrowing
+@jit
 def risk_after(test: Test, u: float) -> float:
     """(A.2). `u` may be infinite, which gives the risk that no measurement removes."""
     log_narrow, log_wide, gap, variance, excess = test
@@ -101,7 +101,7 @@ def risk_after(test: Test, u: float) -> float:
     return min(narrow * outside + wide * inside, wide if log_wide < log_narrow else narrow)
 
 
-@borrowing
+@jit
 def log_gain(test: Test, u: float) -> tuple[float, float]:
     """log(−dR/du), and its derivative in log u.
 
@@ -133,7 +133,7 @@ def log_gain(test: Test, u: float) -> tuple[float, float]:
     return log_narrow - _LOG_ROOT_8_PI + scale - 0.5 * high * high * sharp, -2 - noise * trend
 
 
-@compiled
+@jit
 def risks_after(tests: Floats, units: Floats) -> Floats:
     risks = np.empty(units.size)
     for i in range(units.size):
@@ -141,7 +141,7 @@ def risks_after(tests: Floats, units: Floats) -> Floats:
     return risks
 
 
-@borrowing
+@jit
 def foreseen_loss(
     prior: Floats,
     spent: Floats,
@@ -150,24 +150,19 @@ def foreseen_loss(
     units: Floats,
     noise_var: float,
     miss_cost: float,
-    losses: Floats,
-    tests: NDArray[np.uint32],
 ) -> float:
     """The summed Bayes risk (7) of tests that are about to get `units` and then be decided."""
-    log_cost = math.log(miss_cost)
+    log_cost, losses = math.log(miss_cost), np.empty(units.size)
     for i in range(units.size):
         losses[i] = min(expected_losses(log_odds[i], miss_cost))
-        overlap_passes()
-    first, count = (spent[0], log_odds[0], mean[0], units[0]), 0
-    for k in range(units.size):  # Without a branch, which would often be mispredicted.
-        tests[np.uint64(count)] = k
-        count += units[k] != 0
-    for place in range(count):
-        i = tests[place]
+    first = spent[0], log_odds[0], mean[0], units[0]
+    for i in range(units.size):
+        if units[i] == 0:
+            continue
         if i > 0 and prior.shape[1] == 1 and (spent[i], log_odds[i], mean[i], units[i]) == first:
             losses[i] = losses[0]  # As all are, in a uniform first stage.
             continue
-        j = np.int64(i) if prior.shape[1] > 1 else 0
+        j = i if prior.shape[1] > 1 else 0
         var0, var1 = prior[3, j] / noise_var, prior[4, j] / noise_var
         keep0, keep1 = 1 / (1 + var0 * spent[i]), 1 / (1 + var1 * spent[i])
         gap = ((prior[2, j] - mean[i]) * keep1 - (prior[1, j] - mean[i]) * keep0) / math.sqrt(
@@ -176,7 +171,7 @@ def foreseen_loss(
         losses[i] = risk_after(
             standard_form(log_odds[i], gap, var0 * keep0, var1 * keep1, log_cost), units[i]
         )
-    return total_of(losses)
+    return float(losses.sum())
 
 
 def standardised(

@@ -3,22 +3,14 @@
 import hashlib
 import threading
 from functools import lru_cache
-from typing import TYPE_CHECKING, cast
 
 from pipeline.models.state import State
 from pipeline.models.two_group.allocation import allocate
-from pipeline.models.two_group.lookup import tabulated_units
+from pipeline.models.two_group.problem import TwoGroupProblem, groups_of
+from pipeline.models.two_group.table_solver import tabulated_units
 from pipeline.numerics.checks import Floats
 
-if TYPE_CHECKING:
-    from pipeline.models.two_group.model import TwoGroups
-
 _TESTS_TO_KEEP, _MOST_PLANS = 2**21, 4096
-
-
-def groups_of(state: State) -> "TwoGroups":
-    """The state's model, for code that runs on this one alone."""
-    return cast("TwoGroups", state.problem)
 
 
 def single_stage_plan(state: State) -> Floats:
@@ -31,7 +23,7 @@ def single_stage_plan(state: State) -> Floats:
 
 
 @lru_cache(maxsize=2)
-def _opening_plan(problem: "TwoGroups", budget: float) -> Floats:
+def _opening_plan(problem: TwoGroupProblem, budget: float) -> Floats:
     """Nothing is measured yet, so every trial of a batch has the same plan."""
     return _exact_plan(State.start(problem, budget, 1))
 

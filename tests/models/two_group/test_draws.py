@@ -3,10 +3,8 @@ from dataclasses import replace
 import numpy as np
 
 from pipeline import Belief
-from pipeline.models.two_group import draws
 from pipeline.models.two_group.draws import GaussianDraw, KeptDraws
 from pipeline.models.two_group.model import TwoGroups
-from pipeline.numerics.streams import generator
 
 PROBLEM = TwoGroups(Belief(0.1, 0, 1, 0, 0.1), 5000)
 ROOM_FOR_TWO = 2 * GaussianDraw(PROBLEM, (0,)).nbytes
@@ -40,13 +38,3 @@ def test_stacking_the_noise_changes_no_round_and_takes_no_more_memory():
         assert np.array_equal(rows, [plain.noise(round_) for round_ in range(rounds)])
         assert np.shares_memory(rows, stacked.noise(0))
     assert np.array_equal(stacked.noise(6), plain.noise(6))
-
-
-def test_the_noise_is_numpys_before_and_after_it_is_compiled(monkeypatch):
-    monkeypatch.setattr(draws, "_NORMALS_BEFORE_COMPILING", 12_000)
-    sizes, kernel = [], draws.standard_normals
-    monkeypatch.setattr(draws, "standard_normals", lambda r, n: sizes.append(n) or kernel(r, n))
-    normals, random = draws._Normals(), generator((0,))
-    drawn = np.concatenate([normals.draw(random, size) for size in (5000, 5001, 5002, 7, 5003)])
-    assert np.array_equal(drawn, generator((0,)).standard_normal(drawn.size))
-    assert sizes == [5002, 5003]

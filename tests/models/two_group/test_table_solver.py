@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pipeline import Belief, State, allocate, bayes_risk
-from pipeline.models.two_group import lookup as table
+from pipeline.models.two_group import table_solver as table
 from pipeline.models.two_group.model import TwoGroups
 from tests.support import paper_problem
 
@@ -73,7 +73,7 @@ def test_the_search_ends_alike_from_any_start(whole):
     state = halfway(paper_problem(whole_units=whole), 4)
     expected, solver = tabulated(state), table.solver_of(state.problem)
     assert expected.sum() == pytest.approx(state.budget_left)
-    for start in (np.nan, *range(solver.table.cheapest, solver.table.dearest + 1, 3)):
+    for start in (np.nan, *range(solver.table.spec.cheapest, solver.table.spec.dearest + 1, 3)):
         solver._hints = dict.fromkeys(solver._hints, float(start))
         assert np.array_equal(tabulated(state), expected)
 
@@ -81,7 +81,9 @@ def test_the_search_ends_alike_from_any_start(whole):
 def test_threads_that_share_a_table_get_what_one_would(monkeypatch):
     states = [halfway(paper_problem(n=2000), 0.5 + seed, seed, uneven=True) for seed in range(24)]
     expected = list(map(tabulated, states))
-    monkeypatch.setattr("pipeline.models.two_group.table._MOST_LAYERS", 5)
+    monkeypatch.setattr("pipeline.models.two_group.units_table._MOST_LAYERS", 40)
+    table._shared_solver.cache_clear()
+    table.solver_of.cache_clear()
     with ThreadPoolExecutor(4) as pool:
         np.testing.assert_equal(list(pool.map(tabulated, 3 * states)), 3 * expected)
 

@@ -13,10 +13,10 @@ import numpy as np
 from pipeline.models.two_group.belief import log_likelihood_ratio
 from pipeline.models.two_group.risk import Test, boundaries, risk_after, risk_now, standard_form
 from pipeline.numerics.checks import Floats, Integers
-from pipeline.numerics.compiled import borrowing, interpreted
+from pipeline.numerics.jit import jit
 
 
-class Prior(NamedTuple):
+class ScaledPrior(NamedTuple):
     """One class of tests. `origin` and `scale` turn a reading y into (y − origin) · scale."""
 
     log_odds: float  # Of the wide hypothesis.
@@ -29,32 +29,32 @@ class Prior(NamedTuple):
     scale: float
 
 
-class Grid(NamedTuple):
-    """A row for each level of units. `frames` has each row's lower edge and column width."""
+class StateGrid(NamedTuple):
+    """A row for each level of units. `extents` has each row's lower edge and column width."""
 
     levels: Floats
-    frames: Floats
+    extents: Floats
     columns: int
     reach: float  # Standard deviations beyond which a reading is too rare to count.
 
 
-def rescaled(fields: Floats, noise_var: float, miss_cost: float) -> Prior:
+def rescaled(fields: Floats, noise_var: float, miss_cost: float) -> ScaledPrior:
     log_odds, mu0, mu1, var0, var1 = map(float, fields)
     costs = (0.0, math.log(miss_cost))
     if var0 > var1:
         log_odds, mu0, mu1, var0, var1, costs = -log_odds, mu1, mu0, var1, var0, costs[::-1]
     scale = math.copysign(1 / math.sqrt(noise_var), mu1 - mu0)
     gap = (mu1 - mu0) * scale
-    return Prior(log_odds, gap, var0 / noise_var, var1 / noise_var, *costs, mu0, scale)
+    return ScaledPrior(log_odds, gap, var0 / noise_var, var1 / noise_var, *costs, mu0, scale)
 
 
-@borrowing
-def mean_at(grid: Grid, row: int, column: int) -> float:
-    return float(grid.frames[row, 0] + (column + 0.5) * grid.frames[row, 1])
+@jit
+def mean_at(grid: StateGrid, row: int, column: int) -> float:
+    return float(grid.extents[row, 0] + (column + 0.5) * grid.extents[row, 1])
 
 
-@borrowing
-def posterior(prior: Prior, s: float, y: float) -> tuple[float, float, float, float, float]:
+@jit
+def posterior(prior: ScaledPrior, s: float, y: float) -> tuple[float, float, float, float, float]:
     """(log-odds, narrow mean, wide mean, narrow variance, wide variance) by (5)."""
     evidence = log_likelihood_ratio(s, y, 0.0, prior.gap, prior.narrow, prior.wide)
     keep0, keep1 = 1 / (1 + prior.narrow * s), 1 / (1 + prior.wide * s)
@@ -62,8 +62,8 @@ def posterior(prior: Prior, s: float, y: float) -> tuple[float, float, float, fl
     return prior.log_odds + evidence, means[0], means[1], prior.narrow * keep0, prior.wide * keep1
 
 
-@borrowing
-def test_at(prior: Prior, s: float, y: float) -> Test:
+@jit
+def test_at(prior: ScaledPrior, s: float, y: float) -> Test:
     log_odds, mean0, mean1, var0, var1 = posterior(prior, s, y)
     narrow, wide, gap, var, excess = standard_form(
         log_odds, mean1 - mean0, var0, max(var0, var1), 0.0
@@ -71,21 +71,21 @@ def test_at(prior: Prior, s: float, y: float) -> Test:
     return narrow + prior.log_narrow_cost, wide + prior.log_wide_cost, gap, var, excess
 
 
-@borrowing
+@jit
 def regret(test: Test, u: float) -> float:
     """The part of the risk after u more units that yet more would remove."""
     return max(risk_after(test, u) - risk_after(test, math.inf), 0.0)
 
 
-@borrowing
-def vertex(prior: Prior, s: float) -> float:
+@jit
+def vertex(prior: ScaledPrior, s: float) -> float:
     if prior.wide == prior.narrow:
         return -math.inf
     return -prior.gap * (prior.narrow + 1 / s) / (prior.wide - prior.narrow)
 
 
-@borrowing
-def _edge(prior: Prior, s: float, inside: float, outside: float, negligible: float) -> float:
+@jit
+def _edge(prior: ScaledPrior, s: float, inside: float, outside: float, negligible: float) -> float:
     if regret(test_at(prior, s, outside), 0.0) > negligible:
         return outside
     for _ in range(40):
@@ -97,17 +97,19 @@ def _edge(prior: Prior, s: float, inside: float, outside: float, negligible: flo
     return outside
 
 
-def frame_grid(prior: Prior, levels: Floats, columns: int, negligible: float) -> Grid:
+def build_grid(prior: ScaledPrior, levels: Floats, columns: int, negligible: float) -> StateGrid:
     """Columns that cover the means that can occur and at which the decision is still in doubt."""
-    frames = np.ones((levels.size, 2))
-    return Grid(levels, frames, columns, _frame_rows(prior, levels, columns, negligible, frames))
+    extents = np.ones((levels.size, 2))
+    return StateGrid(
+        levels, extents, columns, _fill_extents(prior, levels, columns, negligible, extents)
+    )
 
 
-@borrowing
-def _frame_rows(
-    prior: Prior, levels: Floats, columns: int, negligible: float, frames: Floats
+@jit
+def _fill_extents(
+    prior: ScaledPrior, levels: Floats, columns: int, negligible: float, extents: Floats
 ) -> float:
-    """Fill `frames`, and return the grid's reach."""
+    """Fill `extents`, and return the grid's reach."""
     root = test_at(prior, 0.0, 0.0)
     reach = math.sqrt(2 * math.log(max(risk_now(root), 1.0) / negligible))
     for row in range(1, levels.size):
@@ -120,12 +122,12 @@ def _frame_rows(
         centre = min(max(toss_up, low), high) if discriminant > 0 else low
         low = _edge(prior, s, centre, low, negligible)
         high = _edge(prior, s, centre, high, negligible)
-        frames[row, 0], frames[row, 1] = low, max(high - low, 1e-9 * spread0) / columns
+        extents[row, 0], extents[row, 1] = low, max(high - low, 1e-9 * spread0) / columns
     return reach
 
 
 def unit_levels(
-    prior: Prior,
+    prior: ScaledPrior,
     rows: int,
     typical: float,
     price: float,
@@ -134,10 +136,10 @@ def unit_levels(
     whole: bool,
 ) -> Floats:
     """Levels of units from 0 to the most worth buying: dense near `typical`, sparse far beyond."""
-    root = interpreted(test_at, prior, 0.0, 0.0)
+    root = test_at(prior, 0.0, 0.0)
     dearest_error = math.exp(min(prior.log_narrow_cost, prior.log_wide_cost))
     most = typical
-    while most * price < dearest_error and interpreted(regret, root, most) > negligible:
+    while most * price < dearest_error and regret(root, most) > negligible:
         most *= 1.25
     most = min(most, cap)
     knee = min(typical, most) / 4
@@ -146,33 +148,25 @@ def unit_levels(
     return np.unique(np.minimum(np.ceil(levels - 1e-9), cap)) if whole else levels
 
 
-@borrowing
-def _first_at_least(levels: Floats, units: float) -> int:
-    """Or else the last. `np.searchsorted` takes half a second to compile."""
-    low, high = 0, levels.size - 1
-    while low < high:
-        middle = (low + high) >> 1
-        low, high = (middle + 1, high) if levels[middle] < units else (low, middle)
-    return low
-
-
-@borrowing
-def locate(prior: Prior, grid: Grid, spent: Floats, mean: Floats, cells: Integers) -> None:
+@jit
+def locate(
+    prior: ScaledPrior, grid: StateGrid, spent: Floats, mean: Floats, cells: Integers
+) -> None:
     """Fill in each test's cell, as row × columns + column, from its units and its mean reading.
 
     A test that is no longer in doubt gets the last cell of row 0, where nothing is ever spent.
     """
     levels = grid.levels
-    previous, row, fold = 0.0, 0, 0.0
+    previous, row, mirror = 0.0, 0, 0.0
     for i in range(spent.size):
         if spent[i] != previous:
             previous = spent[i]
-            row = _first_at_least(levels, previous)
+            row = min(int(np.searchsorted(levels, previous)), levels.size - 1)
             if row > 1 and levels[row] - previous > previous - levels[row - 1]:
                 row -= 1
-            fold = vertex(prior, levels[row])
+            mirror = vertex(prior, levels[row])
         y = (mean[i] - prior.origin) * prior.scale
-        place = (max(y, 2 * fold - y) - grid.frames[row, 0]) / grid.frames[row, 1]
+        place = (max(y, 2 * mirror - y) - grid.extents[row, 0]) / grid.extents[row, 1]
         if row == 0:
             cells[i] = 0
         elif 0 <= place < grid.columns:
