@@ -33,7 +33,8 @@ class Location:
 
     def entries(self) -> list[str]:
         """What the folder holds, apart from a lock and the remains of an interrupted write."""
-        return [name for name in self.files.names() if name != LOCK and not name.endswith(PARTIAL)]
+        names = self.files.names()
+        return [name for name in names if not name.startswith(LOCK) and not name.endswith(PARTIAL)]
 
     def matches(self) -> list["Location"]:
         """What a pattern stands for. Only `*` is special, and a name that exists is no pattern."""

@@ -1,12 +1,18 @@
+import itertools
 import json
+import os
 import socket
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
+from http.client import HTTPConnection
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
 from pipeline import load, report
+from pipeline.store import lease
 from pipeline.store.location import LOCK, Location
 from pipeline.store.writer import open_writer
 from tests.store.stores import made
@@ -40,29 +46,107 @@ def test_a_study_grows_in_a_bucket_as_on_disk(sweep, undisturbed_small):
     assert_same_bits(sweep(f"store={STORE}"), undisturbed_small)
 
 
-def test_a_live_lease_blocks_and_a_dead_one_does_not():
+def claim(location, host, pid=2**22 + 1):
+    location.files.write({f"{LOCK}.other": json.dumps({"host": host, "pid": pid}).encode()})
+
+
+def attempt(location):
+    with open_writer(location):
+        pass
+
+
+def test_a_live_lease_blocks_and_a_dead_one_does_not(monkeypatch):
     location = Location("s3://studies/leased.zarr")
-
-    def lease(host, age, pid=2**22 + 1):
-        holder = {"token": "other", "host": host, "pid": pid, "renewed": time.time() - age}
-        location.files.write({LOCK: json.dumps(holder).encode()})
-
-    def attempt():
-        with open_writer(location) as writer:
-            return writer
-
+    monkeypatch.setattr(lease, "_ATTEMPTS", 1)
     with open_writer(location), pytest.raises(ValueError, match="another process"):
-        attempt()
-    lease("elsewhere", 1)
+        attempt(location)
+    claim(location, socket.gethostname())
+    attempt(location)
+    claim(location, "elsewhere")
     with pytest.raises(ValueError, match="on elsewhere"):
-        attempt()
-    lease("elsewhere", 100)
-    attempt()
-    lease(socket.gethostname(), 1)
-    with open_writer(location) as writer:
-        lease("elsewhere", 0)
+        attempt(location)
+    monkeypatch.setattr(lease, "LEASE_SECONDS", 0.5)
+    time.sleep(1.1)  # The server's clock counts whole seconds.
+    attempt(location)
+    assert not location.files.names()
+
+
+def test_a_writer_whose_lease_ran_out_writes_nothing_more(monkeypatch):
+    location = Location("s3://studies/lapsed.zarr")
+    with open_writer(location) as suspended:
+        monkeypatch.setattr(lease, "LEASE_SECONDS", 0.5)
+        time.sleep(1.1)
+        attempt(location)
         with pytest.raises(RuntimeError, match="taken over"):
-            writer.describe()
+            suspended.describe(**ROOT_ALONE)
+    assert not location.entries()
+
+
+def test_a_writer_that_wakes_during_a_takeover_keeps_its_successor_out(monkeypatch):
+    bucket = Location("s3://studies/waking.zarr").files
+    successor = Location("s3://studies/waking.zarr").files
+    remove = successor.remove_file
+    with lease.leased(bucket, "it") as confirm:
+        monkeypatch.setattr(lease, "LEASE_SECONDS", 0.5)
+        monkeypatch.setattr(lease, "_ATTEMPTS", 1)
+        time.sleep(1.1)
+        wakings = [confirm]
+
+        def wake_and_remove(key):
+            while wakings:
+                wakings.pop()()
+            remove(key)
+
+        monkeypatch.setattr(successor, "remove_file", wake_and_remove)
+        with pytest.raises(ValueError, match="another process"), lease.leased(successor, "it"):
+            pass
+
+
+class Provider(BaseHTTPRequestHandler):
+    """Stands before the mock. It supports no conditional write, and loses every third race."""
+
+    protocol_version = "HTTP/1.1"  # So that it answers `Expect: 100-continue`.
+
+    def forward(self):
+        body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        status, headers, content = 501, {"Content-Length": "0"}, b""
+        if self.command == "PUT" and next(self.server.writes) % 3 == 0:
+            status = 409
+        elif "If-None-Match" not in self.headers and "If-Match" not in self.headers:
+            with closing(HTTPConnection(self.server.mock)) as mock:
+                mock.request(self.command, self.path, body, dict(self.headers))
+                answer = mock.getresponse()
+                status, headers, content = answer.status, answer.headers, answer.read()
+        self.send_response_only(status)
+        for name, value in headers.items():
+            self.send_header(name, value)
+        self.end_headers()
+        self.wfile.write(content)
+
+    do_GET = do_PUT = do_HEAD = do_DELETE = forward
+
+
+def test_racing_writers_never_overlap_whatever_the_provider_answers(monkeypatch):
+    inside, crowds, together = set(), [], threading.Barrier(3)
+
+    def write(number):
+        bucket = Location("s3://studies/raced.zarr").files
+        together.wait()
+        with suppress(ValueError), lease.leased(bucket, "it") as confirm:
+            inside.add(number)
+            confirm()
+            crowds.append(len(inside))
+            inside.remove(number)
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Provider) as server:
+        server.mock = os.environ["AWS_ENDPOINT_URL"].removeprefix("http://")
+        server.writes = itertools.count()
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{server.server_address[1]}")
+        with ThreadPoolExecutor(3) as pool:
+            list(pool.map(write, range(6)))
+        server.shutdown()
+    assert set(crowds) == {1}
 
 
 def test_a_missing_bucket_is_named(sweep):
