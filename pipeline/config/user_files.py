@@ -6,15 +6,16 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from hydra._internal.core_plugins.file_config_source import FileConfigSource
+from hydra.core.object_type import ObjectType
 from hydra.core.plugins import Plugins
-from hydra.plugins.config_source import ConfigResult
+from hydra.plugins.config_source import ConfigLoadError, ConfigResult, ConfigSource
 from omegaconf import DictConfig, OmegaConf
 
 from pipeline.config.habits import check_hydra_key
 from pipeline.config.overrides import unmasked
 
 _CLOCK = re.compile(r"\d+(:\d\d?)+")
+_PACKAGE = re.compile(r"\s*#\s*@package +(\S+)")
 
 
 def search_path(folder: Path) -> str:
@@ -23,7 +24,9 @@ def search_path(folder: Path) -> str:
     return f"'{UserFiles.scheme()}://{''.join(f'_0u{ord(c):x}_' for c in str(folder))}'"
 
 
-class UserFiles(FileConfigSource):
+class UserFiles(ConfigSource):
+    """A folder of YAML files, as Hydra's own source for files, but read as people write them."""
+
     def __init__(self, provider: str, path: str) -> None:
         super().__init__(provider, unmasked(path))
 
@@ -31,16 +34,37 @@ class UserFiles(FileConfigSource):
     def scheme() -> str:
         return "user"
 
+    def available(self) -> bool:
+        return self.is_group("")
+
+    def is_group(self, config_path: str) -> bool:
+        return Path(self.path, config_path).is_dir()
+
+    def is_config(self, config_path: str) -> bool:
+        return self._file(config_path).is_file()
+
+    def list(self, config_path: str, results_filter: ObjectType | None) -> list[str]:
+        folder = Path(self.path, config_path)
+        found = {
+            ObjectType.GROUP: {path.name for path in folder.iterdir() if path.is_dir()},
+            ObjectType.CONFIG: {path.stem for path in folder.glob("*.yaml")},
+        }
+        return sorted(found[results_filter] if results_filter else set().union(*found.values()))
+
     def load_config(self, config_path: str) -> ConfigResult:
-        file = Path(self.path) / self._normalize_file_name(config_path)
-        if not file.is_file():
-            return super().load_config(config_path)
+        if not (file := self._file(config_path)).is_file():
+            raise ConfigLoadError(f"there is no {file}")
         text = file.read_text(encoding="utf-8-sig")
         config = OmegaConf.load(_named(_clocks_quoted(text, file), file))
         if isinstance(config, DictConfig):
             _check_hydra_settings(OmegaConf.to_container(config), f" in {file}")
             config.pop("hydra", None)
-        return ConfigResult(self.provider, self.full_path(), config, self._get_header_dict(text))
+        package = _PACKAGE.match(text)
+        header = {"package": package[1] if package else None}
+        return ConfigResult(self.provider, self.full_path(), config, header)
+
+    def _file(self, config_path: str) -> Path:
+        return Path(self.path, config_path.removesuffix(".yaml") + ".yaml")
 
 
 def _check_hydra_settings(config: Any, where: str) -> None:
