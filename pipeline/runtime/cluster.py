@@ -18,8 +18,9 @@ from distributed import Client, LocalCluster, Nanny, Security, SpecCluster
 
 from pipeline.common.errors import InputError, StudyError
 from pipeline.common.terminal import say
+from pipeline.runtime.jobqueue import polling_slurm, watched
+from pipeline.runtime.replacement import replacing_workers
 from pipeline.runtime.spec import ClusterSpec
-from pipeline.runtime.upkeep import minding_refusals, replacing_workers
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 20
@@ -64,6 +65,7 @@ def connect(spec: ClusterSpec) -> Iterator[Client]:
                 stack.enter_context(dask.config.set(_KEEP_RESTARTING))
             if isinstance(cluster, SpecCluster):
                 stack.enter_context(replacing_workers(cluster))
+                stack.enter_context(polling_slurm(cluster))
             client = stack.enter_context(Client(cluster, set_as_default=False))
         else:
             client = stack.enter_context(_join(spec))
@@ -105,7 +107,7 @@ def _start(spec: ClusterSpec) -> Any:
     if factory is LocalCluster:
         options = _local_defaults(0 if spec.adaptive else workers, spec) | options
     elif job := options.get("job_cls", getattr(factory, "job_cls", None)):
-        options["job_cls"] = minding_refusals(job)
+        options["job_cls"] = watched(job)
     try:
         if folder := options.get("shared_temp_directory"):  # dask-jobqueue expects it to exist.
             Path(folder).mkdir(parents=True, exist_ok=True)

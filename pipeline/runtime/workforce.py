@@ -11,7 +11,7 @@ from distributed import Client
 
 from pipeline.common.errors import StudyError
 from pipeline.common.terminal import say
-from pipeline.runtime.upkeep import check_submissions
+from pipeline.runtime.jobqueue import check_jobs
 from pipeline.runtime.worker import code_fingerprint
 
 _NOTICE_SECONDS = 10
@@ -42,7 +42,7 @@ class Workforce:
         Each task checks its own worker, so workers are only asked for their code once a task has
         failed (`suspicious`), or once one has been refused.
         """
-        check_submissions(self.client.cluster)
+        check_jobs(self.client.cluster)
         before, now = self.allowed, monotonic()
         step, self._reviewed = min(now - self._reviewed, _LONGEST_STEP), now
         try:

@@ -1,4 +1,4 @@
-"""The clusters that a run starts: their guard, their upkeep, and a queue that refuses."""
+"""The clusters that a run starts: their guard, their replacement, and jobs that fail."""
 
 import os
 import socket
@@ -11,10 +11,10 @@ import pytest
 from distributed import Status
 
 from pipeline.config.cluster import cluster_spec
-from pipeline.runtime import workforce
+from pipeline.runtime import jobqueue, workforce
 from pipeline.runtime.cluster import connect
+from pipeline.runtime.jobqueue import check_jobs
 from pipeline.runtime.spec import ClusterSpec
-from pipeline.runtime.upkeep import check_submissions
 from tests.support import command, wait_until
 
 REASON = "sbatch: error: Batch job submission failed: Invalid account or account/partition"
@@ -119,8 +119,8 @@ def sbatch(tmp_path, monkeypatch):
     pytest.importorskip("dask_jobqueue")
     monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
 
-    def install(script):
-        for name, text in (("sbatch", script), ("scancel", "true")):
+    def install(script, squeue="exit 1"):
+        for name, text in (("sbatch", script), ("scancel", "true"), ("squeue", squeue)):
             (tmp_path / name).write_text(f"#!/bin/sh\n{text}\n")
             (tmp_path / name).chmod(0o755)
 
@@ -132,7 +132,7 @@ def test_a_refused_job_stops_the_run_with_slurms_reason(sbatch, tmp_path):
     slurm = "cluster=slurm", "+cluster.options.scheduler_options.host=127.0.0.1"
     done = command("sweep", "policies=[na]", *slurm, cwd=tmp_path)
     assert done.returncode == 1
-    assert done.stderr.splitlines()[-1].startswith(f"error: sbatch failed: {REASON}")
+    assert done.stderr.splitlines()[-2].startswith(f"error: sbatch failed: {REASON}")
     assert "Traceback" not in done.stderr
 
 
@@ -142,5 +142,30 @@ def test_a_limit_on_jobs_leaves_those_that_were_accepted(sbatch, tmp_path, capsy
     options = {"cores": 1, "memory": "1GB", "scheduler_options": loopback}
     with connect(ClusterSpec("dask_jobqueue.SLURMCluster", options, workers=3)) as client:
         wait_until(lambda: len(client.cluster.workers) == 3, 60)
-        check_submissions(client.cluster)
-    assert "warning: sbatch failed: JobLimit. Going on" in capsys.readouterr().err
+        check_jobs(client.cluster)
+    assert "warning: sbatch failed: JobLimit.\nGoing on" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("squeue", "died"), [("true", True), ("echo 7", False), ("echo busy >&2; exit 1", False)]
+)
+def test_only_a_job_that_has_left_the_queue_is_replaced_and_then_given_up(
+    sbatch, tmp_path, monkeypatch, squeue, died
+):
+    monkeypatch.setattr(jobqueue, "POLL_SECONDS", 0.5)
+    submitted, polls = tmp_path / "submitted", tmp_path / "polls"
+    sbatch(f"echo >> '{submitted}'; echo 7", f"echo >> '{polls}'; {squeue}")
+    (tmp_path / "dask-worker-7.err").write_text("early\n" + "\n" * 20 + "module: not found\n")
+    (tmp_path / "dask-worker-71.err").write_text("another job's")
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "dashboard": False}
+    options = {"cores": 1, "memory": "1GB", "scheduler_options": loopback}
+    options["log_directory"] = str(tmp_path)
+    with connect(ClusterSpec("dask_jobqueue.SLURMCluster", options, workers=1)) as client:
+        if died:
+            with pytest.raises(RuntimeError, match=r"(?s)job 7 ended .*module: not found") as error:
+                wait_until(lambda: check_jobs(client.cluster), 60)
+            assert "early" not in str(error.value)
+        else:
+            wait_until(lambda: polls.exists() and len(polls.read_text()) > 2, 60)
+            check_jobs(client.cluster)
+    assert len(submitted.read_text()) == (3 if died else 1)

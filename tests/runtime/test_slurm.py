@@ -36,6 +36,23 @@ def test_a_study_through_slurm_outlives_its_workers(store, undisturbed_long):
     wait_until(lambda: not queue(), 30)
 
 
+def test_jobs_that_die_at_their_start_stop_the_study_with_their_log(store):
+    prologue = "+cluster.options.job_script_prologue=['set -e','module load absent']"
+    done = command("sweep", *SMALL, *SLURM, prologue, cwd=store.parent)
+    assert done.returncode == 1
+    assert "ended before its worker connected" in done.stderr.partition("error: ")[2]
+    assert "module: command not found" in done.stderr.partition("error: ")[2]
+    assert not queue()
+
+
+def test_one_job_that_dies_at_its_start_is_replaced(store, undisturbed_small):
+    prologue = "+cluster.options.job_script_prologue=['mkdir once && exit 1']"
+    done = command("sweep", *SMALL, *SLURM, prologue, "cluster.workers=1", cwd=store.parent)
+    assert done.returncode == 0, done.stderr
+    assert done.stderr.count("ended before its worker connected") == 1
+    assert_same_bits(load(store), undisturbed_small)
+
+
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupted_study_leaves_no_job(store, number):
     with start_sweep(*LONG, *SLURM, "seeds=5000", cwd=store.parent) as driver:
