@@ -74,7 +74,13 @@ class Contents:
         pieces = [(marker, region) for marker in self.markers() for region in self._pieces(marker)]
         self.files.each(partial(self._survey_piece, into), pieces)
         if self.root.written is None:
-            for array, index in migrate.lost_chunks(self):
+            for array, index in migrate.lost_chunks(
+                map(self.result, self.markers()),
+                self.axes,
+                self.written,
+                bool(self.root.consolidated),
+                partial(self.read, region={}),
+            ):
                 self._spoil(array, index, LOST)
         self._check_descriptions()
 

@@ -1,8 +1,8 @@
 """What later formats record and format 1 does not, worked out as far as it can be."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,9 +14,6 @@ from pipeline.store.files import Files
 from pipeline.store.marks import cells_of, without
 from pipeline.store.root import CORRUPT, Root, parsed
 from pipeline.store.schema import DONE, OUTCOMES, TRIAL, Axes
-
-if TYPE_CHECKING:
-    from pipeline.store.contents import Contents
 
 INCOMPLETE = "is lost or lacks finished trials"
 
@@ -74,17 +71,25 @@ def contradictions(
         yield from ((name, "may be corrupt") for name in ("loss", "false_alarms", "misses"))
 
 
-def lost_chunks(contents: "Contents") -> Iterator[tuple[Array, Index]]:
-    """Without a ledger, a chunk is known to be lost only by the rest of its result."""
-    axes = contents.axes
+def lost_chunks(
+    results: Iterable[list[Array]],
+    axes: Axes,
+    found: set[str],
+    is_consolidated: bool,
+    read: Callable[[Array], NDArray[Any]],
+) -> Iterator[tuple[Array, Index]]:
+    """Without a ledger, a chunk is known to be lost only by the rest of its result.
+
+    Each of `results` is a marker and its variables. `found` has the keys of the chunks on disk.
+    """
 
     def chunks(array: Array, region: Mapping[str, slice], held: bool) -> list[Index]:
         indexes = (index for index, _, _ in array.overlaps(region, axes))
-        return [index for index in indexes if (array.key(index) in contents.written) == held]
+        return [index for index in indexes if (array.key(index) in found) == held]
 
-    for marker, *rest in map(contents.result, contents.markers()):
+    for marker, *rest in results:
         # A killed writer can have left values without their marker.
-        for array in rest if contents.root.consolidated else ():
+        for array in rest if is_consolidated else ():
             for index in chunks(array, {}, held=True):
                 region = {d: span for d, span in array.region(index).items() if d in TRIAL}
                 if not chunks(marker, region, held=True):
@@ -92,7 +97,7 @@ def lost_chunks(contents: "Contents") -> Iterator[tuple[Array, Index]]:
         if marker.dims == TRIAL:
             continue
         # At T = 1 or B = 0 there is nothing to calibrate, and so a marker can stand alone.
-        marked = ~np.isnan(contents.read(marker, {}))
+        marked = ~np.isnan(read(marker))
         for place in {tuple(each[:3]) for each in np.argwhere(marked).tolist() if rest}:
             if axes["B"][place[1]] > 0 and axes["T"][place[2]] > 1:
                 region = {dim: slice(i, i + 1) for dim, i in zip(marker.dims, place, strict=False)}
