@@ -6,7 +6,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np  # noqa: F401  Its BLAS must be loaded before it can be found.
-from threadpoolctl import ThreadpoolController
+
+from pipeline.common import environment
+
+with environment.restored("KMP_DUPLICATE_LIB_OK"):  # threadpoolctl sets it on import.
+    from threadpoolctl import ThreadpoolController
 
 
 class OneThread(ContextDecorator):

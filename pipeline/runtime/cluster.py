@@ -1,7 +1,6 @@
 """Starting or joining a Dask cluster, and leaving nothing of ours behind."""
 
 import logging
-import os
 import pkgutil
 import signal
 import sys
@@ -16,6 +15,7 @@ import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, Nanny, Security, SpecCluster
 
+from pipeline.common import environment
 from pipeline.common.errors import InputError, StudyError
 from pipeline.common.terminal import say
 from pipeline.runtime.jobqueue import polling_slurm, watched
@@ -58,7 +58,7 @@ def connect(spec: ClusterSpec) -> Iterator[Client]:
         stack.enter_context(_quiet_dask())
         if spec.address is None:
             stack.enter_context(_main_module_hidden())
-            stack.enter_context(_environment_restored())
+            stack.enter_context(environment.restored(*_set_by_nannies()))
             stack.enter_context(dask.config.set(_FEW_ROUTES))
             cluster = stack.enter_context(_start(spec))
             if isinstance(cluster, LocalCluster):
@@ -165,17 +165,10 @@ def _local_defaults(workers: int, spec: ClusterSpec) -> dict[str, Any]:
     }
 
 
-@contextmanager
-def _environment_restored() -> Iterator[None]:
-    """A nanny passes settings to its worker by putting them in this process's environment."""
-    names = {*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED"}
-    before = {name: os.environ[name] for name in names if name in os.environ}
-    try:
-        yield
-    finally:
-        for name in names - before.keys():
-            os.environ.pop(name, None)
-        os.environ.update(before)
+def _set_by_nannies() -> list[str]:
+    """A nanny passes these to its worker by putting them in this process's environment."""
+    configured = dask.config.get("distributed.nanny.pre-spawn-environ")
+    return [*configured, "PYTHONHASHSEED", "__DASK_PARENT_PID"]
 
 
 @contextmanager

@@ -12,9 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import minimize
 from scipy.special import log_softmax, ndtri
-from threadpoolctl import threadpool_limits
 
 from pipeline.common.errors import InputError
+from pipeline.numerics.threads import OneThread
+
+_one_thread = OneThread("blas")  # Its own, as SciPy's library is loaded after NumPy's.
 
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
@@ -179,7 +181,7 @@ def _best_climb(
     pilot: _Pilot, starts: list[_Mixture], groups: Flags | None
 ) -> tuple[_Mixture, float]:
     # BLAS threads make the optimiser's tiny solves several times slower on a busy machine.
-    with threadpool_limits(1, user_api="blas"):
+    with _one_thread:
         return max((_climb(pilot, start, groups) for start in starts), key=lambda fit: fit[1])
 
 
