@@ -1,6 +1,7 @@
 defaults:
   - model: paper
-  - policy: builtin
+  - policy/builtin
+  - policy: null  # a file of your own, which adds to the built-in settings
   - cluster: local
   - _self_
 

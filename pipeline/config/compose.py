@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from hydra import compose, initialize_config_dir
 from hydra.core.global_hydra import GlobalHydra
@@ -20,8 +20,9 @@ from pipeline.common.errors import InputError
 from pipeline.common.fields import unknown
 from pipeline.common.redaction import is_secret, remember, remember_all, scrub
 from pipeline.config.habits import INTERPOLATION
-from pipeline.config.overrides import GROUPS, for_hydra, unmasked
+from pipeline.config.overrides import GROUPS, for_hydra, unmasked, with_ranges_listed
 from pipeline.config.user_files import search_path
+from pipeline.policies.catalogue import POLICIES, family_of
 
 _PACKAGE = Path(__file__).parents[1]
 # A wheel carries the folder inside the package; a checkout has it at the top.
@@ -60,7 +61,7 @@ def compose_config(overrides: Sequence[str], folders: Sequence[Path]) -> dict[st
     except MissingConfigException as error:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
         known = [p.stem for folder in (BUILT_IN, *folders) for p in folder.glob(f"{group}/*.yaml")]
-        if group == "policy":
+        if group == "policy" and family_of(name) in POLICIES:
             raise InputError(
                 f"there is no policy/{name}.yaml; to choose policies, write 'policies=[{name}]'"
             ) from None
@@ -71,7 +72,18 @@ def compose_config(overrides: Sequence[str], folders: Sequence[Path]) -> dict[st
     except (HydraException, OmegaConfBaseException, YAMLError, ValueError, OSError) as error:
         raise InputError(_explain(error, overrides, folders)) from None
     remember_all(resolved)
-    return cast(dict[str, Any], resolved)
+    return _with_chosen_policies(with_ranges_listed(resolved), parsed)
+
+
+def _with_chosen_policies(config: dict[str, Any], overrides: Sequence[Override]) -> dict[str, Any]:
+    """`policy=FILE` adds the policies that the file defines, unless some were chosen by name."""
+    keys = {override.key_or_group for override in overrides}
+    nodes, named = config.get("policy"), config.get("policies")
+    if "policy" not in keys or "policies" in keys or not isinstance(nodes, dict):
+        return config
+    named = named if isinstance(named, list) else [named]
+    own = [label for label, node in nodes.items() if isinstance(node, dict) and "_target_" in node]
+    return config if any(label in named for label in own) else config | {"policies": named + own}
 
 
 def _remember_environment(written: dict[str, Any]) -> None:
@@ -103,7 +115,7 @@ def _explain(error: Exception, overrides: Sequence[str], folders: Sequence[Path]
         return f"the config cannot be composed: {' '.join(scrub(message).split())[:400]}"
     key = refused[1]
     if key == "experiment":
-        return "an experiment is added with a plus sign: +experiment=NAME"
+        return "an experiment is added with a plus sign, as in +experiment=fig3"
     others = [text for text in overrides if text.partition("=")[0] != key]
     if len(others) == len(overrides):  # A file asked for it.
         return f"the config cannot be composed: {message.splitlines()[0]}"
@@ -123,8 +135,11 @@ def _own_hydra() -> Iterator[None]:
     singleton = GlobalHydra.instance()
     callers, singleton.hydra = singleton.hydra, None
     try:
-        with warnings.catch_warnings(), initialize_config_dir(str(BUILT_IN), version_base="1.3"):
-            warnings.simplefilter("ignore", UserWarning)
+        with (
+            warnings.catch_warnings(action="ignore", category=UserWarning),
+            # Hydra 1.3 needs `version_base`, and 1.4 warns that it is to go.
+            initialize_config_dir(str(BUILT_IN), version_base="1.3"),
+        ):
             yield
     finally:
         GlobalHydra.instance().hydra = callers

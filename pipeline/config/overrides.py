@@ -12,11 +12,11 @@ from pathlib import PurePath
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override, ValueType
+from hydra.core.override_parser.types import Override, RangeSweep, ValueType
 from hydra.errors import HydraException
 
 from pipeline.common.errors import InputError
-from pipeline.common.fields import flattened
+from pipeline.common.fields import flattened, label
 from pipeline.common.redaction import redacted, remember_all, sealed
 from pipeline.config.habits import check_hydra_key
 from pipeline.policies.catalogue import POLICIES
@@ -28,6 +28,9 @@ _OPEN = re.compile(
     + "".join(rf"|policy\.{name}" for name, entry in POLICIES.items() if entry.yields)
     + r")(\.|$)"
 )
+# The keys that take a list of values within one study.
+_AXIS = re.compile(r"p0|B|T|policies|figures|overwrite|policy\..+\.T|policy\.stb?\.rho|vary\..+")
+_MOST_VALUES = 10_000
 _COLUMN = re.compile(r"(data\.where\.)(.+)")
 _PATH = re.compile(
     r"store|name|data\.(readings|labels)|(model|truth)\.priors|cluster\.tls\.\w+"
@@ -45,11 +48,8 @@ def for_hydra(overrides: Sequence[str]) -> list[Override]:
         if re.match(r"[+~]*hydra($|[./])", key):
             check_hydra_key(key.lstrip("+~"), value)
             continue
-        parsed.append(override := _parse(text, multirun=False))
-        if override.is_sweep_override():
-            raise InputError(
-                f"{text} has several values; write a list as '{key}=[{value}]', or add --multirun"
-            )
+        override = _parse(text, multirun=False)
+        parsed.append(_as_list(text, override) if override.is_sweep_override() else override)
     return parsed
 
 
@@ -76,6 +76,15 @@ def variations_of(config: Mapping[str, Any]) -> list[tuple[str, str]]:
     return list(found.items())
 
 
+def with_ranges_listed(tree: Any, key: str = "") -> Any:
+    """The config with a list for each `range(...)` that a file gives to an axis."""
+    if isinstance(tree, dict):
+        return {k: with_ranges_listed(v, f"{key}.{k}".lstrip(".")) for k, v in tree.items()}
+    if isinstance(tree, str) and tree.startswith("range(") and _AXIS.fullmatch(key):
+        return for_hydra([f"{key}={tree}"])[0].value()
+    return tree
+
+
 def unmasked(tree: Any) -> Any:
     if isinstance(tree, dict):
         return {unmasked(key): unmasked(value) for key, value in tree.items()}
@@ -90,10 +99,31 @@ def _choices(text: str) -> list[tuple[str, str]]:
     key = text.partition("=")[0]
     if key.lstrip("+~").startswith("hydra") or not (parsed := _parse(text)).is_sweep_override():
         return [(text, "")]
-    if not parsed.is_discrete_sweep() or parsed.value_type is ValueType.GLOB_CHOICE_SWEEP:
+    return [(f"{key}={value}", _suffix(key, value)) for value in _swept_values(text, parsed)]
+
+
+def _as_list(text: str, sweep: Override) -> Override:
+    """Without --multirun, only a range on one of the study's axes may have several values."""
+    key, values = text.partition("=")[0], _swept_values(text, sweep)
+    if not _AXIS.fullmatch(key.lstrip("+")):
+        raise InputError(f"{text} has several values; add --multirun for a store each")
+    if not isinstance(span := sweep.value(), RangeSweep):
+        raise InputError(
+            f"{text} has several values; write a list as '{key}=[{','.join(values)}]', or add "
+            "--multirun for a store each"
+        )
+    # By rounding, Hydra's range(0.1,0.4,0.1) has 0.30000000000000004, and 0.4 too.
+    kept = [f"{float(value):.12g}" for value in values if label(float(value)) != span.stop]
+    return _parse(f"{key}=[{','.join(kept)}]", multirun=False)
+
+
+def _swept_values(text: str, sweep: Override) -> list[str]:
+    if not sweep.is_discrete_sweep() or sweep.value_type is ValueType.GLOB_CHOICE_SWEEP:
         raise InputError(f"{text} cannot be swept; list the values, or use range(...)")
-    values = dict.fromkeys(map(unmasked, parsed.sweep_string_iterator()))
-    return [(f"{key}={value}", _suffix(key, value)) for value in values]
+    values = list(itertools.islice(sweep.sweep_string_iterator(), _MOST_VALUES + 1))
+    if not 0 < len(values) <= _MOST_VALUES:
+        raise InputError(f"{text} must have from 1 to {_MOST_VALUES:,} values")
+    return list(dict.fromkeys(map(unmasked, values)))
 
 
 def _suffix(key: str, value: str) -> str:
@@ -110,10 +140,14 @@ def _parse(text: str, multirun: bool = True) -> Override:
         names = zip(value.split(","), odd, strict=True)
         spellings = [",".join(f"'{name}'" if quote else name for name, quote in names)]
     else:
+        value = re.sub(r"^\[(range\([^()]*\))\]$", r"\1", value)
         spellings = _spellings(bare, value, multirun)
     if column := _COLUMN.fullmatch(bare):
         bare = column[1] + _masked(r"^\d|[^A-Za-z\d_]", column[2])
-    key = f"++{bare}" if _OPEN.match(bare) else key
+    if bare == "policy":  # The config keeps a place for it, so there is nothing to add.
+        key = bare
+    elif _OPEN.match(bare):
+        key = f"++{bare}"
     for spelling in spellings:
         if parsed := _try(_masked(_NOT_ASCII, key) + equals + spelling):
             return parsed

@@ -61,6 +61,8 @@ class UserFiles(ConfigSource):
             config.pop("hydra", None)
         package = _PACKAGE.match(text)
         header = {"package": package[1] if package else None}
+        if not package and config_path.startswith("policy/") and "_target_" in config:
+            header["package"] = f"policy.{file.stem}"  # One policy, named after its file.
         return ConfigResult(self.provider, self.full_path(), config, header)
 
     def _file(self, config_path: str) -> Path:

@@ -158,3 +158,48 @@ def test_help_lists_the_keys_of_every_model(capsys):
     for file in BUILT_IN.glob("model/*.yaml"):
         part = shown.split(f"with model={file.stem}:")[1].split("\n\n")[0]
         assert all(f"model.{key}:" in part for key in yaml.safe_load(file.read_bytes()))
+
+
+@pytest.mark.parametrize(
+    ("override", "values"),
+    [
+        ("B=range(1,4)", [1, 2, 3]),
+        ("B=[range(1,4)]", [1, 2, 3]),
+        ("T=range(2,7,2)", [2, 4, 6]),
+        ("p0=range(0.1,0.4,0.1)", [0.1, 0.2, 0.3]),
+        ("policy.ds.T=range(2,4)", [2, 3]),
+        ("vary.model.mu1=range(1,3)", [1, 2]),
+    ],
+)
+def test_a_range_on_an_axis_is_its_values(shown, override, values):
+    assert shown(override, "-p", override.partition("=")[0]) == [values]
+
+
+def test_a_range_works_in_a_file_and_still_sweeps_in_a_multirun(shown, experiment, capsys):
+    assert shown(*experiment("B: range(1, 4)"), "-p", "B") == [[1, 2, 3]]
+    assert [job["B"] for job in shown("-m", "B=range(1,3)")] == [1, 2]
+    assert sweep.main(["B=range(4,1)"]) == sweep.main(["B=range(1,1000000000)"]) == 2
+    assert capsys.readouterr().err.count("from 1 to 10,000 values") == 2
+
+
+@pytest.mark.parametrize("choice", ["policy=mine", "+policy=mine", "+experiment=it"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "mine: {_target_: lab.Top, share: 0.2}",
+        "_target_: lab.Top\nshare: 0.2",
+        "defaults: [builtin]\nmine: {_target_: lab.Top, share: 0.2}",
+    ],
+)
+def test_a_users_policy_file_joins_the_built_in_ones(shown, tmp_path, choice, text):
+    for group in ("policy", "experiment"):
+        (tmp_path / "conf" / group).mkdir(parents=True)
+    (tmp_path / "conf" / "policy" / "mine.yaml").write_text(text)
+    (tmp_path / "conf" / "experiment" / "it.yaml").write_text(
+        "# @package _global_\ndefaults: [{override /policy: mine}]\npolicies: [dsb, mine]"
+    )
+    (config,) = shown(choice)
+    assert config["policy"]["mine"] == {"_target_": "lab.Top", "share": 0.2}
+    assert config["policy"]["dsb"]["decay"] == 0.75
+    assert config["policies"][-2:] == ["dsb", "mine"]
+    assert shown(choice, "policies=[na]", "-p", "policies") == [["na"]]

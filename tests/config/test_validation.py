@@ -39,7 +39,7 @@ def elsewhere(tmp_path, monkeypatch):
         ("model.nosie_var=2", "did you mean 'model.noise_var'"),
         ("+policy.ds.decy=1", "did you mean 'policy.ds.decay'"),
         ("+experiment=fig9", "there is no experiment 'fig9'"),
-        ("experiment=fig3", "+experiment=NAME"),
+        ("experiment=fig3", "+experiment=fig3"),
         ("cluster=slrum", "did you mean 'slurm'"),
         ("cluster=remote", "cluster.address is needed"),
         ("cluster=remote cluster.address=tls://127.0.0.1:1", "cluster.tls.ca"),
