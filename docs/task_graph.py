@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from pipeline.config.compose import compose_config
 from pipeline.config.validate import study_of
-from pipeline.runtime.dispatch import Dispatcher
+from pipeline.runtime.jobs import JobRunner
 from pipeline.store.location import Location
 from pipeline.store.writer import open_writer
 from pipeline.study import compatibility
@@ -46,8 +46,8 @@ def scheduler_graph(*overrides: str) -> dict[Node, list[Node]]:
         setup = set_up(study)
         compatibility.begin(study, setup, writer)
         sites = [Rounds(setup, place, writer, Tally()) for place in setup.places]
-        dispatcher = Dispatcher(client, sites, writer.flush, patience=60)
-        dispatcher.submit()
+        runner = JobRunner(client, sites, writer.flush, patience=60)
+        runner.submit()
         while len(cluster.scheduler.tasks) < len(client.futures):
             time.sleep(0.05)
 

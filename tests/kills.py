@@ -24,7 +24,7 @@ from distributed import Security, Worker
 from pipeline import load, run
 from pipeline.config.compose import compose_config
 from pipeline.config.validate import study_of
-from pipeline.runtime import dispatch
+from pipeline.runtime import jobs
 from pipeline.runtime.cluster import connect
 from pipeline.runtime.spec import ClusterSpec
 from pipeline.study import saving
@@ -53,7 +53,7 @@ def end(process):
 
 
 def drive(study, store, contact, security):
-    dispatch._SAVE_SECONDS = saving._REST_SECONDS = 0.05
+    jobs._SAVE_SECONDS = saving._REST_SECONDS = 0.05
     scheduler = {"scheduler_file": str(contact), "dashboard": False}
     options = {"n_workers": 0, "security": security, "scheduler_kwargs": scheduler}
     spec = ClusterSpec("distributed.LocalCluster", options)

@@ -1,7 +1,7 @@
 """Calls that depend on other calls. Making one runs nothing; the runtime or `evaluate` does."""
 
 import os
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -19,8 +19,6 @@ class Task:
             too slight to schedule, and runs inside each task that uses it.
         large: its value stays on the workers.
         urgent: it ranks with tasks that others wait for, and ahead of them if it waits for none.
-        family: marks steps that cost about the same and that only other tasks ask for. The runtime
-            may run several brief ones as one task.
         sequel: asked after `on_result` for further tasks, which join this one's round.
         future: the runtime's handle, which keeps the value alive for as long as the task is.
     """
@@ -34,7 +32,6 @@ class Task:
     sequel: Callable[[Any], Iterator["Task"]] | None = None
     future: Any = None
     urgent: bool = False
-    family: Hashable = None
 
     def then(self, function: Callable[..., Any], *more: Any) -> "Task":
         """A quick `function` of this task's value and of `more`."""

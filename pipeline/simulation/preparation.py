@@ -1,7 +1,7 @@
 """Policies' preparation at one (p0, B): the tasks that they describe, and what they store."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -94,8 +94,7 @@ class _Site:
         known: Task | None = None,
     ) -> Task:
         setting = policy, self.per_test, self.stages, self._whole.root_seed, trials
-        step = self.task(_mean_loss, self._whole.source, self._fold, known, *setting, name=name)
-        return replace(step, family=(self._label, self.stages, trials))
+        return self.task(_mean_loss, self._whole.source, self._fold, known, *setting, name=name)
 
     def model(self) -> Task:
         return Task(_problem, (self._whole.source, self._fold))

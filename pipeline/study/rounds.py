@@ -19,14 +19,15 @@ from pipeline.common.tasks import Task, listed
 from pipeline.models.state import State
 from pipeline.numerics.checks import Floats
 from pipeline.policies.interface import PolicyError, describe
+from pipeline.runtime.batching import BatchSizer
 from pipeline.simulation.batch import Results
 from pipeline.simulation.preparation import Kept
 from pipeline.store.marks import seeds_wanted
 from pipeline.store.schema import DONE
 from pipeline.store.writer import Writer
-from pipeline.study.pace import Pace, Part, run_within
 from pipeline.study.setup import Arm, Place, Setup
 from pipeline.study.spec import Trial
+from pipeline.study.time_limit import Completed, run_within
 
 _SECONDS_A_TEST = 1.5e-7  # A guess at a trial's cost, for the tasks that go before any is measured.
 _CRASHES_FORGIVEN = 1
@@ -42,7 +43,7 @@ class Tally:
     trials: int = 0
     failures: dict[Trial, str] = field(default_factory=dict)  # The first in each failed cell.
     failed_trials: int = 0
-    pace: Pace = field(default_factory=Pace)
+    sizer: BatchSizer = field(default_factory=BatchSizer)
 
 
 class Rounds:
@@ -107,7 +108,7 @@ class Rounds:
 
     def next_round(self) -> Iterator[Task] | None:
         """The coming round's tasks, or None if the site is complete."""
-        del self.tally.pace.under_way[self.place]  # Tasks that were taken back never reported.
+        del self.tally.sizer.under_way[self.place]  # Tasks that were taken back never reported.
         missing = self._missing(self.study.precision)
         preparation, policies = self.setup.prepared(self.place, self._stored)
         lacking = {
@@ -170,21 +171,21 @@ class Rounds:
 
     def _trials(self, arms: list[Arm], seeds: Seeds, inputs: tuple[Any, ...]) -> Iterator[Task]:
         """Each task is sized as it is asked for, by what has been measured until then."""
-        pace, among = self.tally.pace, len(seeds)
+        sizer, among = self.tally.sizer, len(seeds)
         while len(seeds):
             size = math.ceil(len(seeds) / math.ceil(len(seeds) / self._seeds_a_task(arms, among)))
             piece, seeds = seeds[:size].tolist(), seeds[size:]
             batch = self.setup.batch(self.place, arms, piece)
-            booked = len(arms) * len(piece) if pace.has_measured(arms) else 0
-            pace.under_way[self.place] += booked
+            booked = len(arms) * len(piece) if sizer.has_measured(arms) else 0
+            sizer.under_way[self.place] += booked
             yield Task(
                 run_within,
-                (None if self.study.batch else pace.limit, batch, *inputs),
+                (None if self.study.batch else sizer.limit, batch, *inputs),
                 ("trials", *self.place, arms[0].stages, arms[0].label, piece[0]),
                 on_result=partial(self._receive, arms, booked),
                 on_error=partial(self._fail, arms, booked, piece),
                 sequel=partial(self._left_over, arms, piece, inputs),
-                urgent=pace.first_try(arms[0]),
+                urgent=sizer.first_try(arms[0]),
             )
 
     def _seeds_a_task(self, arms: Sequence[Arm], among: int) -> int:
@@ -193,16 +194,16 @@ class Rounds:
         quick = len(arms) > 1 and self.folds[0].scored.follows_model
         tests = sum(fold.scored.problem.n + 500 for fold in self.folds)  # 500 for the overhead.
         guess = _SECONDS_A_TEST * tests / (20 if quick else 1)
-        return self.tally.pace.seeds_a_task(arms, guess, among)
+        return self.tally.sizer.size(arms, guess, among)
 
     def _left_over(
-        self, arms: list[Arm], seeds: list[int], inputs: tuple[Any, ...], part: Part
+        self, arms: list[Arm], seeds: list[int], inputs: tuple[Any, ...], part: Completed
     ) -> Iterator[Task]:
         return self._trials(arms, np.array(seeds[len(part.seeds) :]), inputs)
 
-    def _receive(self, arms: Sequence[Arm], booked: int, part: Part) -> None:
-        self.tally.pace.under_way[self.place] -= booked
-        self.tally.pace.learn(arms, part)
+    def _receive(self, arms: Sequence[Arm], booked: int, part: Completed) -> None:
+        self.tally.sizer.under_way[self.place] -= booked
+        self.tally.sizer.learn(arms, part.seconds_a_seed)
         self._record(arms, part.seeds, part.results)
 
     def _record(self, arms: Sequence[Arm], seeds: Sequence[int], results: Results) -> None:
@@ -221,7 +222,7 @@ class Rounds:
         self, arms: Sequence[Arm], booked: int, seeds: Sequence[int], error: BaseException
     ) -> None:
         """A policy that raises or keeps killing workers has failed. All else is tried again."""
-        self.tally.pace.under_way[self.place] -= booked
+        self.tally.sizer.under_way[self.place] -= booked
         message = describe(error)
         if isinstance(error, WorkerKilledError):
             message = "its batch killed every worker that ran it, by a crash or for want of memory"

@@ -61,7 +61,8 @@ def _compute(
     check_signals: Callable[[], None],
 ) -> None:
     from pipeline.runtime.cluster import connect  # Dask is slow to import, and not always needed.
-    from pipeline.runtime.dispatch import Dispatcher
+    from pipeline.runtime.compiling import listening_to_workers
+    from pipeline.runtime.jobs import JobRunner
 
     total = sum(site.most_missing() for site in sites)
     at_most = "up to " if study.precision else ""
@@ -70,24 +71,25 @@ def _compute(
     try:
         with (
             nullcontext(client) if client else connect(study.cluster) as connected,
+            listening_to_workers(connected),
             bar(0, total, with_time_left(total, "trials", bool(study.precision))) as show,
             in_background(writer.flush) as save,
         ):
-            dispatcher = Dispatcher(connected, sites, save, study.cluster.wait)
+            runner = JobRunner(connected, sites, save, study.cluster.wait)
 
             def heartbeat() -> None:
                 check_signals()
                 show(tally.trials)
-                tally.pace.threads = dispatcher.workforce.threads
-                tally.pace.undone = total - tally.trials
+                tally.sizer.threads = runner.workforce.threads
+                tally.sizer.undone = total - tally.trials
 
             began = time.monotonic()
-            dispatcher.run(heartbeat)
+            runner.run(heartbeat)
             facts = {
-                "threads": dispatcher.workforce.threads,
+                "threads": runner.workforce.threads,
                 "cluster_seconds": round(time.monotonic() - began, 2),
-                "busy_seconds": round(dispatcher.busy_seconds, 2),
-                "compile_seconds": round(dispatcher.compile_seconds, 2),
+                "busy_seconds": round(runner.busy_seconds, 2),
+                "compile_seconds": round(runner.compile_seconds, 2),
             }
     except BaseException as error:
         with suppress(StudyError):  # The first fault is the one to report.

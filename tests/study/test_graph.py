@@ -1,7 +1,7 @@
 import pytest
 
 from docs.task_graph import scheduler_graph
-from pipeline.runtime import dispatch
+from pipeline.runtime import jobs
 from tests.support import LONG, assert_same_bits
 
 
@@ -35,12 +35,12 @@ def test_sites_share_nothing_and_each_solves_its_program_once(graph):
 def test_the_scheduler_holds_a_bounded_number_of_tasks(
     sweep, client, monkeypatch, undisturbed_long
 ):
-    held, collect = [], dispatch.Dispatcher._collect
+    held, collect = [], jobs.JobRunner._collect
 
     def count_and_collect(self):
         held.append(len(client.cluster.scheduler.tasks))
         collect(self)
 
-    monkeypatch.setattr(dispatch.Dispatcher, "_collect", count_and_collect)
+    monkeypatch.setattr(jobs.JobRunner, "_collect", count_and_collect)
     assert_same_bits(sweep(*LONG, "batch=2"), undisturbed_long)  # Over a thousand tasks.
     assert 30 < max(held) < 350

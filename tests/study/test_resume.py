@@ -5,20 +5,20 @@ import pandas as pd
 import pytest
 
 from pipeline import run, summarize
-from pipeline.runtime import cluster, dispatch
+from pipeline.runtime import cluster, jobs
 from tests.support import SMALL, assert_same_bits, contents
 
 
 @pytest.fixture
 def submitted(monkeypatch):
     """The name of every task that is sent to the scheduler."""
-    names, send = [], dispatch.Dispatcher._send
+    names, send = [], jobs.JobRunner._send
 
     def record(self, task, *rest, **more):
         names.append((task.name[0], *task.name[3:]))
         send(self, task, *rest, **more)
 
-    monkeypatch.setattr(dispatch.Dispatcher, "_send", record)
+    monkeypatch.setattr(jobs.JobRunner, "_send", record)
     return names
 
 

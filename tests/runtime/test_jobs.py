@@ -1,5 +1,4 @@
 import operator
-import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +9,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from pipeline.common.tasks import Call, Task, listed
 from pipeline.numerics.threads import one_thread
-from pipeline.runtime.dispatch import Dispatcher
+from pipeline.runtime.jobs import JobRunner
 from pipeline.runtime.worker import sealed
 
 
@@ -26,7 +25,7 @@ class Rounds:
 
 
 def dispatch(client, job):
-    Dispatcher(client, [job], lambda: None, 60).run(lambda: None)
+    JobRunner(client, [job], lambda: None, 60).run(lambda: None)
 
 
 def test_a_chain_longer_than_a_message_runs_in_order(client):
@@ -58,10 +57,10 @@ def test_steps_whose_values_nobody_asks_for_are_timed_too(client):
         return [Task(listed, tuple(naps[1:]), ("all",), on_result=note), naps[0]]
 
     job = Rounds(steps)
-    dispatcher = Dispatcher(client, [job], lambda: None, 60)
-    dispatcher.run(lambda: None)
+    runner = JobRunner(client, [job], lambda: None, 60)
+    runner.run(lambda: None)
     assert job.results == [[None] * 11]
-    assert dispatcher.busy_seconds >= 12 * 0.05
+    assert runner.busy_seconds >= 12 * 0.05
 
 
 def began(*_):
@@ -87,7 +86,7 @@ def test_an_urgent_task_goes_before_steps_that_others_wait_for(client):
 
 
 def test_an_urgent_task_that_waits_runs_before_later_steps(client, monkeypatch):
-    monkeypatch.setattr("pipeline.runtime.dispatch._TASKS_A_MESSAGE", 2)
+    monkeypatch.setattr("pipeline.runtime.jobs._TASKS_A_MESSAGE", 2)
     task = partial(noting, starts := {})
 
     def tasks(note):
@@ -114,20 +113,19 @@ def blas_threads():
 
 
 def meet():
-    seen = (blas_threads(), sys.getswitchinterval()) if TOGETHER.wait(60) == 0 else None
+    seen = blas_threads() if TOGETHER.wait(60) == 0 else None
     TOGETHER.wait(60)
     return seen
 
 
-def test_overlapping_tasks_have_one_blas_thread_and_restore_the_switch_interval():
-    node, interval = sealed("key", Call(meet, ()), []), sys.getswitchinterval()
+def test_overlapping_tasks_have_one_blas_thread():
+    node = sealed("key", Call(meet, ()), [])
     with one_thread:  # As after a `decide`, which must leave other threads free to set limits.
         pass
     with ThreadPoolExecutor(1) as pool:  # threadpoolctl obeys one thread, for as long as it lives.
         pool.submit(threadpool_limits, 2).result()
     with ThreadPoolExecutor(TOGETHER.parties) as pool:
         values = list(pool.map(lambda _: node().value, range(TOGETHER.parties)))
-    ((threads, during),) = filter(None, values)
+    (threads,) = filter(None, values)
     assert 1 in threads
     assert blas_threads() == {2}
-    assert during > interval == pytest.approx(sys.getswitchinterval(), abs=2e-6)

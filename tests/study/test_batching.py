@@ -5,9 +5,10 @@ import time
 import numpy as np
 import pytest
 
+from pipeline.runtime.batching import BatchSizer
 from pipeline.simulation.batch import Results, TrialBatch
-from pipeline.study import pace, rounds, saving
-from pipeline.study.pace import Pace, Part, run_within
+from pipeline.study import rounds, saving, time_limit
+from pipeline.study.time_limit import run_within
 from tests.support import assert_same_bits, wait_until
 
 
@@ -20,7 +21,7 @@ def test_a_task_stops_at_its_limit_whatever_a_trial_costs(monkeypatch, cost):
         calls.append(batch.seeds[0])
         return Results(np.reshape(batch.seeds, (1, -1, 1)), {(0, 0): f"seed {batch.seeds[0]}"})
 
-    monkeypatch.setattr(pace, "run_batch", run_batch)
+    monkeypatch.setattr(time_limit, "run_batch", run_batch)
     batch = TrialBatch(1, [1], 0, list(range(100_000)))
     part = run_within(1.0, batch, clock=lambda: cost * len(ran) + 0.05 * bool(ran))
     assert part.seeds == ran == part.results.values.ravel().tolist() == list(range(len(ran)))
@@ -32,26 +33,26 @@ def test_a_task_stops_at_its_limit_whatever_a_trial_costs(monkeypatch, cost):
 
 def test_size_follows_measured_cost_and_width():
     def size(threads, undone, among=10_000):
-        measured = Pace(threads, undone)
-        measured.learn(["arm"], Part([0, 1, 2], None, 0.01))
-        return measured.seeds_a_task(["arm"], 1e-6, among)
+        measured = BatchSizer(threads, undone)
+        measured.learn(["arm"], 0.01)
+        return measured.size(["arm"], 1e-6, among)
 
     assert [size(threads, 1e9) for threads in (2, 400, 1000, 10_000)] == [50, 800, 1200, 1200]
     assert [size(1000, undone) for undone in (1e6, 150_000, 1000)] == [1200, 600, 300]
     assert size(1000, 1000, among=1000) == 1000
-    assert Pace(1000, 20_000).seeds_a_task(["arm"], 1e-6, among=20_000) == 20
+    assert BatchSizer(1000, 20_000).size(["arm"], 1e-6, among=20_000) == 20
 
 
 @pytest.mark.parametrize("trials", [90_000, 133_000, 200_000, 215_000])
 def test_a_wide_cluster_ends_within_a_third_of_a_task_of_the_ideal(trials):
     threads, cost = 1000, 0.3
-    measured = Pace(threads, trials)
-    measured.learn(["arm"], Part([0], None, cost))
+    measured = BatchSizer(threads, trials)
+    measured.learn(["arm"], cost)
     free = sorted(np.random.default_rng(0).uniform(0, measured.seconds, threads))
     ideal = (sum(free) + trials * cost) / threads
     tasks = 0
     while uncut := trials - measured.under_way["site"]:
-        size = min(measured.seeds_a_task(["arm"], 1, trials), uncut)
+        size = min(measured.size(["arm"], 1, trials), uncut)
         measured.under_way["site"] += size
         heapq.heapreplace(free, free[0] + size * cost)
         tasks += 1
@@ -71,7 +72,7 @@ def test_a_slow_policy_returns_trials_from_the_first_second(sweep, monkeypatch, 
     def noted(self, arms, booked, part):
         arrivals.append(part.seeds)
         receive(self, arms, booked, part)
-        under_way.append(self.tally.pace.under_way.total())
+        under_way.append(self.tally.sizer.under_way.total())
 
     monkeypatch.setattr(rounds.Rounds, "_receive", noted)
     study = "policies=[]", "model.n=4", "B=1", "T=1", "seeds=24"
