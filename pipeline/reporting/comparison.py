@@ -5,7 +5,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pipeline.common.errors import InputError
-from pipeline.reporting.contenders import entry_of, lineup
+from pipeline.reporting.contenders import entry_of, list_contenders
 from pipeline.reporting.measures import by_trial, chosen_measure, is_gain, mean_and_error
 from pipeline.reporting.summary import trials_of
 from pipeline.store.marks import marks
@@ -85,7 +85,7 @@ def holm(p_values: NDArray[np.float64]) -> NDArray[np.float64]:
 def _side(ds: xr.Dataset, name: str, metric: str) -> xr.Dataset:
     """One policy's `value` by seed, with its marks, and with T only if it can have several."""
     if name not in ds["policy"].values:
-        named = {each.name: each for each in lineup(ds)} if "T" in ds.dims else {}
+        named = {each.name: each for each in list_contenders(ds)} if "T" in ds.dims else {}
         if name not in named:
             known = dict.fromkeys([*ds["policy"].values, *named])
             raise InputError(f"there is no policy {name!r}; there are {', '.join(known)}")

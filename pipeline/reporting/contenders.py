@@ -68,7 +68,7 @@ def entry_of(ds: xr.Dataset, label: str) -> Entry | None:
     return None if traits_of(ds).get(label, {}).get("own") else POLICIES.get(family_of(label))
 
 
-def lineup(ds: xr.Dataset, among: xr.DataArray | None = None) -> list[Contender]:
+def list_contenders(ds: xr.Dataset, among: xr.DataArray | None = None) -> list[Contender]:
     """Those with a cell `among` these, or else with a finished trial. The baselines come first."""
     among = ds["status"] == DONE if among is None else among
     ran = among.any([dim for dim in among.dims if dim not in ("policy", "T")])

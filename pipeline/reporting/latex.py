@@ -8,7 +8,7 @@ import xarray as xr
 
 from pipeline.reporting.contenders import Contender
 from pipeline.reporting.measures import is_gain
-from pipeline.reporting.pivot import grid_of
+from pipeline.reporting.pivot import pivot_of
 from pipeline.reporting.tables import label_text, with_error
 from pipeline.store import marks
 
@@ -39,9 +39,9 @@ _HEADINGS = {"p0": "$p(0)$", "B": "$B$"}
 
 def latex(ds: xr.Dataset, metric: str | None = None, higher_is_better: bool | None = None) -> str:
     """A `tabular` with a row a site and a column a contender. The best of each row is bold."""
-    grid = grid_of(ds, metric)
-    rows, dims = grid.rows(), grid.dims
-    gain = is_gain(grid.measure) if higher_is_better is None else higher_is_better
+    pivot = pivot_of(ds, metric)
+    rows, dims = pivot.rows(), pivot.dims
+    gain = is_gain(pivot.measure) if higher_is_better is None else higher_is_better
     means, errors, signs = rows["mean"].values, rows["error"].values, marks.signs(rows).values
     # A mean over the trials that happened not to fail wins nothing.
     scores = np.where(
@@ -49,7 +49,7 @@ def latex(ds: xr.Dataset, metric: str | None = None, higher_is_better: bool | No
     )
     best = (scores == scores.min(axis=1, keepdims=True)) & (scores < np.inf)
 
-    headings = [_HEADINGS.get(dim) or escaped(grid.key_of(dim)) for dim in dims]
+    headings = [_HEADINGS.get(dim) or escaped(pivot.key_of(dim)) for dim in dims]
     body = [
         [escaped(label_text(dim, rows[dim].values[row])) for dim in dims]
         + [
@@ -58,15 +58,15 @@ def latex(ds: xr.Dataset, metric: str | None = None, higher_is_better: bool | No
         ]
         for row in range(rows.sizes["row"])
     ]
-    winner = ("highest" if gain else "lowest") + " without failures" * ("failed" in grid.marked())
-    notes = [f"{grid.caption()}. In each row, the {winner} is bold."]
-    notes += marks.footnotes(grid.marked())
+    winner = ("highest" if gain else "lowest") + " without failures" * ("failed" in pivot.marked())
+    notes = [f"{pivot.caption()}. In each row, the {winner} is bold."]
+    notes += marks.footnotes(pivot.marked())
     width = len(body[0])
     lines = [
         r"% Needs \usepackage{booktabs}.",
         rf"\begin{{tabular}}{{{'r' * width}}}",
         r"\toprule",
-        _row([*headings, *map(_heading, grid.contenders)]),
+        _row([*headings, *map(_heading, pivot.contenders)]),
         r"\midrule",
         *map(_row, body),
         r"\bottomrule",

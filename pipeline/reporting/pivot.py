@@ -6,15 +6,15 @@ import numpy as np
 import xarray as xr
 
 from pipeline.common.errors import InputError
-from pipeline.reporting.contenders import Contender, lineup
+from pipeline.reporting.contenders import Contender, list_contenders
 from pipeline.reporting.measures import chosen_measure, title_of
-from pipeline.reporting.summary import finished_lineup, means, trials_of
+from pipeline.reporting.summary import finished_contenders, means, trials_of
 from pipeline.store import marks
 from pipeline.store.schema import DONE, MARKS, TRIAL, VARIABLES, decoded
 
 
 @dataclass(frozen=True)
-class Grid:
+class Pivot:
     """`summary` has `mean`, `error`, `trials` and the marks, by policy and by each of `dims`."""
 
     measure: str
@@ -54,21 +54,24 @@ class Grid:
         return marks.present_in(self.summary)
 
 
-def grid_of(ds: xr.Dataset, metric: str | None = None) -> Grid:
+def pivot_of(ds: xr.Dataset, metric: str | None = None) -> Pivot:
     """A contender whose every trial failed or is still to run is there too, with no mean."""
     ds = with_site_axes(ds)
     measure = chosen_measure(ds, metric)
-    finished, doubts = finished_lineup(ds), marks.marks(ds)
+    finished, doubts = finished_contenders(ds), marks.marks(ds)
     ran = (ds["status"] == DONE).any("seed") | (doubts["failed"] + doubts["unfinished"] > 0)
     known = {each.name: each.options for each in finished}
-    chosen = [replace(each, options=known.get(each.name, each.options)) for each in lineup(ds, ran)]
+    chosen = [
+        replace(each, options=known.get(each.name, each.options))
+        for each in list_contenders(ds, ran)
+    ]
     summary = means(trials_of(ds, chosen), [measure])
     if np.isnan(summary[measure].values).all():
         raise InputError(
             f"no finished trial has a value of {measure}; choose another metric, or run the study "
             "into a new store"
         )
-    return Grid(measure, chosen, summary.rename({measure: "mean", f"{measure}_se": "error"}))
+    return Pivot(measure, chosen, summary.rename({measure: "mean", f"{measure}_se": "error"}))
 
 
 def with_site_axes(ds: xr.Dataset) -> xr.Dataset:

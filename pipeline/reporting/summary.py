@@ -7,7 +7,7 @@ import xarray as xr
 
 from pipeline.common.errors import InputError
 from pipeline.policies.catalogue import family_of
-from pipeline.reporting.contenders import Contender, lineup
+from pipeline.reporting.contenders import Contender, list_contenders
 from pipeline.reporting.measures import (
     by_trial,
     chosen_measure,
@@ -55,12 +55,12 @@ def contenders(ds: xr.Dataset) -> xr.Dataset:
     the choice flatters nothing. `setting` and `stages` give the best label and T over all seeds.
     A sequential policy goes by its label, and its `stages` is NaN.
     """
-    return trials_of(ds, finished_lineup(ds))
+    return trials_of(ds, finished_contenders(ds))
 
 
-def finished_lineup(ds: xr.Dataset) -> list[Contender]:
+def finished_contenders(ds: xr.Dataset) -> list[Contender]:
     stored_measures(ds)
-    if not (found := lineup(ds)):
+    if not (found := list_contenders(ds)):
         raise InputError("the store has no finished trial yet")
     return found
 

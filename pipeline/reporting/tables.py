@@ -8,7 +8,7 @@ import xarray as xr
 
 from pipeline.common.errors import InputError
 from pipeline.common.terminal import aligned
-from pipeline.reporting.pivot import grid_of, with_site_axes
+from pipeline.reporting.pivot import pivot_of, with_site_axes
 from pipeline.reporting.summary import contenders, summarize
 from pipeline.store import marks
 from pipeline.store.schema import MARKS, TRIAL
@@ -59,19 +59,19 @@ def listed(frame: pd.DataFrame) -> str:
 
 def readable(ds: xr.Dataset, most_rows: int | None = None, metric: str | None = None) -> str:
     """Each contender's mean ± its standard error, a row a site, thinned to `most_rows`."""
-    grid = grid_of(ds, metric)
-    caption, rows = grid.caption(), grid.rows()
+    pivot = pivot_of(ds, metric)
+    caption, rows = pivot.caption(), pivot.rows()
     budgets = np.unique(rows["B"])
     if most_rows is not None and rows.sizes["row"] > most_rows and budgets.size > 1:
         fit = max(most_rows * budgets.size // rows.sizes["row"], 1)
         shown = budgets[np.linspace(0, budgets.size - 1, fit).round().astype(int)]
         rows = rows.isel(row=np.isin(rows["B"], shown))
         caption += f"; {fit} of {budgets.size} budgets"
-    sites = [[grid.key_of(d), *(label_text(d, x) for x in rows[d].values)] for d in grid.dims]
+    sites = [[pivot.key_of(d), *(label_text(d, x) for x in rows[d].values)] for d in pivot.dims]
 
     blocks: list[list[list[str]]] = [list(sites)]
     cells = (rows["mean"].values.T, rows["error"].values.T, marks.signs(rows).values.T)
-    for contender, means, errors, signs in zip(grid.contenders, *cells, strict=True):
+    for contender, means, errors, signs in zip(pivot.contenders, *cells, strict=True):
         texts = [with_error(*pair) for pair in zip(means, errors, strict=True)]
         column = [" ".join(contender.heading.split()), *_aligned_on_sign(texts, signs)]
         width = sum(2 + max(map(len, each)) for each in (*blocks[-1], column))
@@ -79,8 +79,8 @@ def readable(ds: xr.Dataset, most_rows: int | None = None, metric: str | None = 
             blocks.append(list(sites))
         blocks[-1].append(column)
     tables = [aligned(list(zip(*block, strict=True)), left=0) for block in blocks]
-    notes = marks.footnotes(grid.marked())
-    if any(each.sequential for each in grid.contenders):
+    notes = marks.footnotes(pivot.marked())
+    if any(each.sequential for each in pivot.contenders):
         notes.append("seq.: looks after every unit, and has no fixed number of stages")
     return "\n\n".join(filter(None, [caption, *tables, "\n".join(notes)]))
 
@@ -92,12 +92,16 @@ def label_text(dim: str, label: object) -> str:
 
 
 def with_error(mean: float, error: float) -> str:
-    """The mean, to the digits that its standard error supports."""
+    """The mean, to the digits that its standard error supports.
+
+    Standard errors are rounded to one significant digit, or two if they begin with 10 to 24:
+    0.3, but 0.14.
+    """
     if math.isnan(mean):
         return "-"
     if not math.isfinite(error) or error <= 1e-9 * abs(mean):
         return f"{mean:.5g}"
-    place = math.floor(math.log10(error / 2.5))  # Two digits of an error below 2.5, else one.
+    place = math.floor(math.log10(error / 2.5))
     size = max(abs(mean), error)
     if not 1e-4 <= size < 1e9:
         power = math.floor(math.log10(size))

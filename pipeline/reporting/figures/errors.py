@@ -23,7 +23,7 @@ from pipeline.reporting.figures.style import (
 )
 from pipeline.reporting.measures import title_of
 from pipeline.reporting.model import p0_title, settings_of
-from pipeline.reporting.pivot import Grid, grid_of
+from pipeline.reporting.pivot import Pivot, pivot_of
 from pipeline.reporting.summary import means, trials_of
 from pipeline.store.schema import MARKS, RATES, TRIAL
 
@@ -33,11 +33,11 @@ _MOST_PANELS = 12
 def errors(
     figure: Figure, ds: xr.Dataset, metric: str | None = None, against: str | None = None
 ) -> None:
-    grid = grid_of(ds, metric)
-    x, rows = _axis(grid, against), grid.rows()
-    apart = [dim for dim in grid.dims if dim != x]
+    pivot = pivot_of(ds, metric)
+    x, rows = _axis(pivot, against), pivot.rows()
+    apart = [dim for dim in pivot.dims if dim != x]
     # Sweeping a threshold moves the share of yes answers, which is then no axis of its own.
-    p0_follows = x not in TRIAL and _follows(rows, "p0", [d for d in grid.dims if d not in TRIAL])
+    p0_follows = x not in TRIAL and _follows(rows, "p0", [d for d in pivot.dims if d not in TRIAL])
     if p0_follows:
         apart.remove("p0")
     places = list(dict.fromkeys(zip(*(rows[dim].values.tolist() for dim in apart), strict=True)))
@@ -53,40 +53,40 @@ def errors(
     for number, place in enumerate(places, 1):
         axes, at = figure.add_subplot(height, columns, number), dict(zip(apart, place, strict=True))
         if x == "T":
-            stages_panel(axes, grid, ds.sel(at))
+            stages_panel(axes, pivot, ds.sel(at))
         else:
-            summary = grid.summary.sel(at)
-            lines_panel(axes, grid, _without_p0(summary) if p0_follows else summary, x)
+            summary = pivot.summary.sel(at)
+            lines_panel(axes, pivot, _without_p0(summary) if p0_follows else summary, x)
         if p0_follows and ds.sizes["p0"] == 1:
             at = {"p0": ds["p0"].item()} | at
-        axes.set_title(", ".join(naming(grid, *pair) for pair in at.items()), wrap=True)
-    footnote(figure, note, grid.unseen())
+        axes.set_title(", ".join(naming(pivot, *pair) for pair in at.items()), wrap=True)
+    footnote(figure, note, pivot.unseen())
     shared_legend(figure)
 
 
-def lines_panel(axes: Axes, grid: Grid, summary: xr.Dataset, x: str) -> None:
+def lines_panel(axes: Axes, pivot: Pivot, summary: xr.Dataset, x: str) -> None:
     """A line a contender, from a summary by policy and `x`."""
     labels = summary[x]
     if labels.size == 1:
-        _side_by_side(axes, grid, summary, x)
+        _side_by_side(axes, pivot, summary, x)
         return
     numeric = labels.dtype.kind in "fi" and bool(np.isfinite(labels).all())
     if not numeric:
         summary = summary.assign_coords({x: np.arange(labels.size)})
         axes.set_xticks(range(labels.size), map(plain, labels.values))
-    for name, style in styles(grid.contenders).items():
+    for name, style in styles(pivot.contenders).items():
         band(axes, summary.sel(policy=name), style)
     if numeric and labels.min() > 0 and (x == "B" or _is_geometric(labels)):
         log_x(axes, labels)
     elif numeric and labels.size <= 8:
         axes.set_xticks(labels.values)
-    axes.set_xlabel({"B": BUDGET, "p0": p0_title(summary)}.get(x) or plain(grid.key_of(x)))
-    _y_axis(axes, grid)
+    axes.set_xlabel({"B": BUDGET, "p0": p0_title(summary)}.get(x) or plain(pivot.key_of(x)))
+    _y_axis(axes, pivot)
 
 
-def _side_by_side(axes: Axes, grid: Grid, summary: xr.Dataset, x: str) -> None:
+def _side_by_side(axes: Axes, pivot: Pivot, summary: xr.Dataset, x: str) -> None:
     """With one value of `x` there is no line to draw, and the points would hide each other."""
-    looks = styles(grid.contenders)
+    looks = styles(pivot.contenders)
     for place, (name, style) in enumerate(looks.items()):
         point = summary.sel(policy=name).assign_coords({x: [place]})
         band(axes, point, style | {"linestyle": "none", "markersize": 6})
@@ -94,19 +94,19 @@ def _side_by_side(axes: Axes, grid: Grid, summary: xr.Dataset, x: str) -> None:
     if sum(len(style["label"]) for style in looks.values()) > 30:
         axes.tick_params(axis="x", labelrotation=90)
     axes.set_xlim(-0.5, len(looks) - 0.5)
-    axes.set_xlabel(naming(grid, x, summary[x].item()))
-    _y_axis(axes, grid)
+    axes.set_xlabel(naming(pivot, x, summary[x].item()))
+    _y_axis(axes, pivot)
 
 
-def stages_panel(axes: Axes, grid: Grid, site: xr.Dataset) -> None:
+def stages_panel(axes: Axes, pivot: Pivot, site: xr.Dataset) -> None:
     """A line a family along T, at one site. A sequential policy is level, as it has no T."""
     counts = set()
-    for family, style in family_styles(grid.contenders).items():
-        members = [each for each in grid.contenders if each.family == family]
+    for family, style in family_styles(pivot.contenders).items():
+        members = [each for each in pivot.contenders if each.family == family]
         if members[0].at_best:
             members = members[0].by_stages()
-        line = means(trials_of(site, members), [grid.measure])
-        line = line.rename({grid.measure: "mean", f"{grid.measure}_se": "error"})
+        line = means(trials_of(site, members), [pivot.measure])
+        line = line.rename({pivot.measure: "mean", f"{pivot.measure}_se": "error"})
         if not members[0].sequential:
             stages = [each.stages or 0 for each in members]
             band(axes, line.assign_coords(policy=stages), style)
@@ -118,25 +118,25 @@ def stages_panel(axes: Axes, grid: Grid, site: xr.Dataset) -> None:
             ring(axes, np.ones(1), level, {name: line[name].values for name in MARKS})
     axes.set_xticks([t for t in sorted(counts) if t <= 4 or t % 2 == 0 or len(counts) <= 8])
     axes.set_xlabel("stages, $T$")
-    _y_axis(axes, grid, span=2)
+    _y_axis(axes, pivot, span=2)
 
 
-def _y_axis(axes: Axes, grid: Grid, span: float = 8) -> None:
-    title = title_of(grid.measure)
-    if settings_of(grid.summary).get("model.miss_cost", 1) == 1 and "miss_cost" not in grid.dims:
-        title = {"risk": "expected errors", "loss": "errors made"}.get(grid.measure, title)
+def _y_axis(axes: Axes, pivot: Pivot, span: float = 8) -> None:
+    title = title_of(pivot.measure)
+    if settings_of(pivot.summary).get("model.miss_cost", 1) == 1 and "miss_cost" not in pivot.dims:
+        title = {"risk": "expected errors", "loss": "errors made"}.get(pivot.measure, title)
     axes.set_ylabel(title)
-    if grid.measure not in RATES:
+    if pivot.measure not in RATES:
         log_if_wide(axes, span)
 
 
-def _axis(grid: Grid, against: str | None) -> str:
+def _axis(pivot: Pivot, against: str | None) -> str:
     """By default the swept setting with the most values, or else B."""
     if against is None:
-        swept = [dim for dim in grid.dims if dim not in TRIAL and grid.summary.sizes[dim] > 1]
-        return max(swept, key=grid.summary.sizes.__getitem__, default="B")
-    known = {grid.key_of(dim): dim for dim in (*grid.dims, "T")}
-    if against in known or against in grid.dims:
+        swept = [dim for dim in pivot.dims if dim not in TRIAL and pivot.summary.sizes[dim] > 1]
+        return max(swept, key=pivot.summary.sizes.__getitem__, default="B")
+    known = {pivot.key_of(dim): dim for dim in (*pivot.dims, "T")}
+    if against in known or against in pivot.dims:
         return known.get(against, against)
     # The config has a policy's settings under `policy.`.
     if against.removeprefix("policy.") in known:
@@ -160,6 +160,6 @@ def _is_geometric(labels: xr.DataArray) -> bool:
     return steps.size > 1 and bool(ratios.max() / ratios.min() < steps.max() / steps.min() / 1.01)
 
 
-def naming(grid: Grid, dim: str, label: Any) -> str:
-    name = {"B": "$B$", "p0": p0_title(grid.summary)}.get(dim) or plain(grid.key_of(dim))
+def naming(pivot: Pivot, dim: str, label: Any) -> str:
+    name = {"B": "$B$", "p0": p0_title(pivot.summary)}.get(dim) or plain(pivot.key_of(dim))
     return f"{name} = {f'{label:.3g}' if isinstance(label, float) else plain(label)}"

@@ -20,7 +20,7 @@ from pipeline.reporting.figures.style import (
     styles,
 )
 from pipeline.reporting.model import has_shared_prior, p0_title, shared_problem
-from pipeline.reporting.pivot import Grid, grid_of
+from pipeline.reporting.pivot import Pivot, pivot_of
 
 Lines = list[tuple[Contender, Style]]
 
@@ -32,15 +32,15 @@ def frontier(figure: Figure, ds: xr.Dataset) -> None:
         raise InputError(
             "frontier needs the bound at a B above 0; add optimal to the study's policies"
         )
-    grid = grid_of(ds)
-    lines = _lines(grid, bounds["T"].values)
+    pivot = pivot_of(ds)
+    lines = _lines(pivot, bounds["T"].values)
     rows, columns = 2 + has_shared_prior(ds), ds.sizes["p0"]
     figure.set_size_inches(max(3.3 * columns, 5.6), 0.7 + 2.7 * rows)
     panels = figure.subplots(rows, columns, squeeze=False)
     for p0, column in zip(ds["p0"].values[::-1], panels.T, strict=True):
-        summary = grid.summary.sel(p0=p0)
+        summary = pivot.summary.sel(p0=p0)
         _ratio_panel(column[0], summary, lines, bounds.sel(p0=p0))
-        _bound_panel(column[1], grid, ds.sel(p0=p0).sel(B=EXAMPLE["B"], method="nearest"))
+        _bound_panel(column[1], pivot, ds.sel(p0=p0).sel(B=EXAMPLE["B"], method="nearest"))
         if rows == 3:
             _saving_panel(column[2], summary, lines, p0)
         column[0].set_title(f"{p0_title(ds)} = {p0:.4g}")
@@ -54,18 +54,18 @@ def frontier(figure: Figure, ds: xr.Dataset) -> None:
     ]
     if others:
         note += f"; {' and '.join(others)} against that for {int(bounds['T'].max())}"
-    footnote(figure, f"{note}. Bands are 95% intervals.", grid.unseen())
+    footnote(figure, f"{note}. Bands are 95% intervals.", pivot.unseen())
     shared_legend(figure)
 
 
-def _lines(grid: Grid, bounded: np.ndarray) -> Lines:
+def _lines(pivot: Pivot, bounded: np.ndarray) -> Lines:
     """Lines for many stages would only crowd the rest, so a family shows its fewest."""
     few = max(EXAMPLE["T"], min(bounded[bounded > 1], default=0))
     shown = [
         each
-        for each in grid.contenders
+        for each in pivot.contenders
         if (each.stages or 0) <= few
-        or each is next(other for other in grid.contenders if other.family == each.family)
+        or each is next(other for other in pivot.contenders if other.family == each.family)
     ]
     return list(zip(shown, styles(shown).values(), strict=True))
 
@@ -92,13 +92,13 @@ def _ratio_panel(axes: Axes, summary: xr.Dataset, lines: Lines, bounds: xr.DataA
     axes.set(xlabel=BUDGET, ylabel="loss ÷ bound")
 
 
-def _bound_panel(axes: Axes, grid: Grid, site: xr.Dataset) -> None:
+def _bound_panel(axes: Axes, pivot: Pivot, site: xr.Dataset) -> None:
     bound = site["bound"].dropna("T")
     thick: Style = {"color": "0.7", "linewidth": 4, "solid_capstyle": "round"}
     axes.plot(bound["T"], bound, marker="o" * (bound.size == 1), label="bound", **thick)
     if np.isfinite(limit := float(site["bound_limit"])):
         axes.axhline(limit, linestyle="--", color="0.4", label="bound for any number of stages")
-    stages_panel(axes, grid, site)
+    stages_panel(axes, pivot, site)
     axes.set_xlabel(f"stages, $T$ (at $B$ = {float(site['B']):g})")
 
 

@@ -8,7 +8,7 @@ from pipeline.common.errors import InputError
 from pipeline.reporting.figures.errors import lines_panel
 from pipeline.reporting.figures.style import BUDGET, footnote, log_x, ring, shared_legend
 from pipeline.reporting.model import p0_title, shared_problem
-from pipeline.reporting.pivot import grid_of
+from pipeline.reporting.pivot import pivot_of
 from pipeline.reporting.summary import means
 from pipeline.store.schema import MARKS
 
@@ -16,7 +16,7 @@ _SPLIT = 3  # The budget at which the paper parts its left and right panels.
 
 
 def fig3(figure: Figure, ds: xr.Dataset) -> None:
-    grid, budgets = grid_of(ds), ds["B"].values
+    pivot, budgets = pivot_of(ds), ds["B"].values
     halves = [slice(None, _SPLIT), slice(_SPLIT, None)]
     if not budgets.min() < _SPLIT < budgets.max():
         halves = [slice(None)]
@@ -24,9 +24,9 @@ def fig3(figure: Figure, ds: xr.Dataset) -> None:
     panels = figure.subplots(ds.sizes["p0"], len(halves), squeeze=False)
     for number, ((row, column), axes) in enumerate(np.ndenumerate(panels)):
         p0 = ds["p0"].values[::-1][row]
-        lines_panel(axes, grid, grid.summary.sel(p0=p0, B=halves[column]), "B")
+        lines_panel(axes, pivot, pivot.summary.sel(p0=p0, B=halves[column]), "B")
         axes.set_title(f"({chr(ord('a') + number % 26)})  {p0_title(ds)} = {p0:.4g}", loc="left")
-    footnote(figure, "Bands are 95% intervals; most are narrower than their lines.", grid.unseen())
+    footnote(figure, "Bands are 95% intervals; most are narrower than their lines.", pivot.unseen())
     shared_legend(figure)
 
 
