@@ -9,7 +9,8 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from pipeline.numerics.checks import Floats
+from pipeline.numerics.checks import Flags, Floats
+from pipeline.numerics.lists import longest_list, most_probable
 from pipeline.numerics.spread import any_units, whole_part
 
 T = TypeVar("T")
@@ -41,6 +42,10 @@ class Problem(ABC):
 
     This is the part of a `Model` that a state needs. `max_units`, the cap over all stages, is one
     number or has an entry a test.
+
+    Attributes:
+        costs: the price of one unit of each test, if the budget is in a currency and not in units.
+        target_loss: the expected loss at which to stop, with the rest of the budget unspent.
     """
 
     n: int
@@ -48,6 +53,8 @@ class Problem(ABC):
     whole_units: bool
     max_units: Floats | float | None
     fdr: float | None
+    costs: Floats | None = None
+    target_loss: float | None = None
     uses_spread = True  # Whether draws must report the spread of readings, and not just means.
 
     @property
@@ -63,6 +70,28 @@ class Problem(ABC):
     def posterior(self, state: "State") -> Any:
         """All that the readings so far say, in the model's own form."""
 
+    @property
+    def n_series(self) -> int:
+        """The length of a state's arrays. A test with two arms has a series of readings in each."""
+        return self.n
+
+    @property
+    def list_length(self) -> int | None:
+        """How many of the tests are alternatives, if the question fixes that."""
+        return None
+
+    def decisions(self, log_odds: Floats, fdr: float | None = None) -> Flags:
+        """Those of least expected loss, or the longest list within `fdr` or the problem's own."""
+        fdr, length = fdr or self.fdr, self.list_length
+        if length is not None:
+            listed = most_probable(log_odds, length)
+            return listed if fdr is None else listed & longest_list(log_odds, fdr)
+        return log_odds > self.cutoff if fdr is None else longest_list(log_odds, fdr)
+
+    def price(self, units: Floats) -> float:
+        """What these units take from the budget."""
+        return float(units.sum() if self.costs is None else units @ self.costs)
+
     def budget_for(self, per_test: float) -> float:
         budget = per_test * self.n
         return whole_part(budget) if self.whole_units else budget
@@ -71,7 +100,7 @@ class Problem(ABC):
     def caps(self) -> Floats | None:
         if self.max_units is None:
             return None
-        caps = np.broadcast_to(self.max_units, self.n).astype(np.float64)
+        caps = np.broadcast_to(self.max_units, self.n_series).astype(np.float64)
         return np.floor(caps) if self.whole_units else caps
 
     @property
@@ -88,7 +117,7 @@ class State:
         problem: the model, with `miss_cost`, `whole_units` and `max_units`. The paper's also has
             `prior` and `noise_var`.
         stages: how many stages there are in all.
-        budget, budget_left: total units, at the start and now.
+        budget, budget_left: total units, or their price, at the start and now.
         units, readings: an array for each past stage. A reading is NaN where the units were 0.
         spent, mean: each test's units so far, and the mean of its readings weighted by them.
         squares, freedom: each test's sum of squared deviations from its mean, and their degrees
@@ -111,7 +140,7 @@ class State:
     def start(
         cls, problem: Problem, budget: float, stages: int, entropy: tuple[int, ...] = (0,)
     ) -> "State":
-        nothing = _read_only(np.zeros(problem.n))
+        nothing = _read_only(np.zeros(problem.n_series))
         return cls(problem, stages, budget, budget, nothing, nothing, _entropy=entropy)
 
     def after(
@@ -124,13 +153,13 @@ class State:
     ) -> "State":
         """The state once a stage has spent `units`, and has shown the fields of a `Measured`.
 
-        `total` is the sum of the units, if the caller has it.
+        `total` is the price of the units, if the caller has it.
         """
         spent, measured = self.spent + units, units > 0
         with np.errstate(invalid="ignore"):  # 0/0 for a test that has had no units yet.
             moved = self.mean + (readings - self.mean) * (units / spent)
         mean = np.where(measured, moved, self.mean)
-        total = float(units.sum()) if total is None else total
+        total = self.problem.price(units) if total is None else total
         return State(
             self.problem,
             self.stages,
@@ -160,7 +189,7 @@ class State:
 
     @property
     def n(self) -> int:
-        return self.problem.n
+        return self.problem.n_series
 
     @property
     def stage(self) -> int:

@@ -16,7 +16,6 @@ from pipeline.common.tasks import Task
 from pipeline.models.interface import Draw, Model
 from pipeline.models.state import Problem, State
 from pipeline.numerics.checks import Flags, Floats
-from pipeline.numerics.lists import longest_list
 from pipeline.numerics.streams import Key
 from pipeline.numerics.tournament import Ranking
 
@@ -182,9 +181,7 @@ class BasePolicy(Preparable):
 
 def bayes_decisions(state: State) -> Flags:
     """Those of least expected loss, or with an `fdr`, the longest list within that rate."""
-    if state.problem.fdr is None:
-        return state.log_odds > state.problem.cutoff
-    return longest_list(state.log_odds, state.problem.fdr)
+    return state.problem.decisions(state.log_odds)
 
 
 def describe(error: BaseException) -> str:

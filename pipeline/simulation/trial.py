@@ -95,7 +95,7 @@ def _units_and_sum(policy: Policy, state: State) -> tuple[Floats, float]:
         fault = f"returned shape {units.shape} for {state.n} tests"
     elif not units.min() >= 0:
         fault = "returned NaN units" if np.isnan(units).any() else "returned negative units"
-    elif (total := float(units.sum())) > state.budget_left + _SLACK * state.budget:
+    elif (total := state.problem.price(units)) > state.budget_left + _SLACK * state.budget:
         fault = f"overspent: {total:.10g} units, with {state.budget_left:.10g} left"
     elif _exceeds_room(units, state):
         fault = "gave a test more than max_units allows (see state.room)"

@@ -67,10 +67,18 @@ class DemandCurve:
         offsets = self._classes[1] - self._classes[2]
         self.lowest = LOWEST_PRICE + int(np.median(offsets)) if offsets.size else 0
         self.highest = HIGHEST_PRICE + int(offsets.max(initial=self.lowest))
+        self._solved: dict[int, Floats] = {}
 
-    @one_thread
     def at(self, step: int) -> Demand:
         """At the price exp(step × STEP) for a unit of budget. Above `highest`, nothing sells."""
+        if step not in self._solved:
+            self._solved[step] = self._by_class(step)
+        now, later, saving = self._solved[step][:, self._class_of]
+        now = np.minimum(now, self._room)
+        return Demand(step, now, np.minimum(now + later, self._room), saving * self._stakes)
+
+    @one_thread
+    def _by_class(self, step: int) -> Floats:
         found = np.zeros((3, self._classes.shape[1]))
         _, _, costs, saturations, _ = self._classes
         tables = np.rint((step + costs + saturations) / _SATURATION_STEP) * _SATURATION_STEP
@@ -81,9 +89,7 @@ class DemandCurve:
             members = np.flatnonzero(tables == table)
             for some in np.array_split(members, members.size // _CLASSES_AT_ONCE + 1):
                 found[:, some] = self._best(step, self._classes[:, some], prospects)
-        now, later, saving = found[:, self._class_of]
-        now = np.minimum(now, self._room)
-        return Demand(step, now, np.minimum(now + later, self._room), saving * self._stakes)
+        return found
 
     def _best(self, step: int, classes: Integers, prospects: effort.Prospects) -> Floats:
         """Each class's units now, the units that it expects later, and the loss that they save."""
