@@ -1,7 +1,7 @@
 """What is asked of the items' true means."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol, Self
 
 from pipeline.models.grid.belief import GridBelief
 from pipeline.models.grid.region import Region
@@ -17,6 +17,20 @@ class Question(Protocol):
     @property
     def boundaries(self) -> tuple[float, ...]:
         """Those that are known before any reading."""
+
+    @property
+    def list_length(self) -> int | None:
+        """How many of the answers are yes, if that is known before any reading."""
+
+    @property
+    def keys(self) -> dict[str, Any]:
+        """As a plan would give them."""
+
+    def scaled(self, times: float) -> Self:
+        """The like question, of this many times as many items."""
+
+    def region_among(self, means: Floats, counts: Floats) -> Region:
+        """What it comes down to, if about `counts` items have each of these true means."""
 
     def belief(self, given: Callable[[Region], GridBelief]) -> GridBelief:
         """The posterior for the region that the readings so far point to.

@@ -25,6 +25,7 @@ class Region:
 
     relation: str | None = None
     boundaries: tuple[float, ...] = ()
+    list_length = None
 
     @classmethod
     def checked(cls, keys: Mapping[str, Any], kind: Kind, prefix: str = "") -> Self:
@@ -50,6 +51,12 @@ class Region:
         if self.relation is None:
             return {}
         return {self.relation: self.boundaries if self.boundaries[1:] else self.boundaries[0]}
+
+    def scaled(self, times: float) -> Self:
+        return self
+
+    def region_among(self, means: "Floats", counts: "Floats") -> Self:
+        return self
 
     def belief(self, given: Callable[["Region"], Belief]) -> Belief:
         return given(self)
