@@ -2,17 +2,28 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import pandas as pd
 
 from pipeline.models.interface import Model
 from pipeline.models.state import Measured, State
-from pipeline.numerics.checks import Floats
+from pipeline.numerics.checks import Floats, Integers
 from pipeline.policies.interface import Policy
 from pipeline.tables.readings import Readings
 
 Curve = Callable[[float], float]  # From a total budget to the expected loss.
+
+
+class StageRows(NamedTuple):
+    """One stage's entries of `Readings`, but for the lost ones."""
+
+    index: Integers  # type: ignore[assignment]
+    value: Floats
+    units: Floats
+    squares: Floats
+    batch: Integers
+    call: Integers
 
 
 @dataclass(frozen=True)
@@ -48,10 +59,16 @@ class Approach(Protocol):
     def check(self, values: Floats) -> None:
         """Raises InputError unless these could be single readings."""
 
-    def measured(self, rows: Any, n: int) -> tuple[Floats, Measured]:
+    def measured(self, rows: StageRows, n: int) -> tuple[Floats, Measured]:
         """One stage's units and what they showed, whatever the order of its rows."""
 
     def policy(self, state: State) -> tuple[str, Policy]: ...
+
+    def batches(self, state: State, units: Floats) -> Integers | None:
+        """How many batches to spread each item's coming units over, if the model has batches."""
+
+    def shared_errors(self, state: State) -> str:
+        """What the readings were found to share, as a sentence, or else nothing."""
 
     def review(self, state: State) -> None:
         """Warns if the probabilities and the expected errors are not to be trusted."""

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,11 @@ import pandas as pd
 from pipeline.common import fields
 from pipeline.common.errors import InputError, InputWarning
 from pipeline.common.progress import progress
+from pipeline.experiment.approach import StageRows
 from pipeline.experiment.budgets import budgets_for, least_budget
 from pipeline.experiment.plans import Plan
 from pipeline.models.state import State
-from pipeline.numerics.checks import Floats, Integers
+from pipeline.numerics.checks import Floats
 from pipeline.numerics.lists import longest_list
 from pipeline.numerics.spread import whole_part
 from pipeline.policies.interface import bayes_decisions
@@ -22,13 +23,6 @@ from pipeline.simulation.trial import next_units
 from pipeline.tables.notation import plain_number
 from pipeline.tables.readings import read_readings
 from pipeline.tables.sources import Source
-
-
-class _Rows(NamedTuple):
-    index: Integers  # type: ignore[assignment]
-    value: Floats
-    units: Floats
-    squares: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,10 +57,10 @@ class Experiment:
             raise InputError(f"there are {len(items):,} items; the limit is {fields.MOST_TESTS:,}")
         model, budget = plan.approach.model(len(items), readings), plan.budget or 0.0
         state = State.start(model, whole_part(budget) if model.whole_units else budget, stages)
-        columns = readings.index, readings.value, readings.units, readings.squares
+        columns = [getattr(readings, name) for name in StageRows._fields]
         for stage in range(1, readings.stage.max(initial=0) + 1):
             kept = (readings.stage == stage) & ~np.isnan(readings.value)
-            rows = _Rows(*(column[kept] for column in columns))
+            rows = StageRows(*(column[kept] for column in columns))
             units, measured = plan.approach.measured(rows, state.n)
             state = state.after(units, *measured)
         return cls(plan, items, state)
@@ -87,6 +81,8 @@ class Experiment:
         frame = pd.DataFrame({"item": self.items, "units": units})
         if state.problem.whole_units:
             frame["units"] = frame["units"].astype(int)
+        if (batches := self.plan.approach.batches(self.state, units)) is not None:
+            frame["batches"] = batches
         frame.attrs.update(facts)
         return frame
 
@@ -104,6 +100,7 @@ class Experiment:
         frame = pd.DataFrame(columns | more)
         frame.attrs["false_alarms"] = float(doubt[decisions].sum())
         frame.attrs["misses"] = float(probability[~decisions].sum())
+        frame.attrs["shared_errors"] = self.plan.approach.shared_errors(state)
         return frame
 
     def estimates(self) -> pd.DataFrame:

@@ -2,23 +2,26 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from pipeline.common.errors import InputError, InputWarning
-from pipeline.experiment.approach import Outlook
+from pipeline.experiment.approach import Outlook, StageRows
 from pipeline.experiment.settings import Common
+from pipeline.models.grid.batches import BatchTotals, batches_of
 from pipeline.models.grid.diagnosis import diagnose
 from pipeline.models.grid.forecast import Forecast
 from pipeline.models.grid.kinds import Kind
 from pipeline.models.grid.model import Threshold
 from pipeline.models.grid.plausibility import notice_doubts
-from pipeline.models.grid.readings import PlainRows, Totals, check_readings
+from pipeline.models.grid.readings import PlainRows, ReadingRows, Totals, check_readings
 from pipeline.models.grid.region import Region
+from pipeline.models.grid.shared.replicates import replicates
 from pipeline.models.state import Measured, State
-from pipeline.numerics.checks import Floats
+from pipeline.numerics.checks import Floats, Integers
 from pipeline.policies.interface import Policy
 from pipeline.policies.learnt import Learnt
 from pipeline.tables.readings import Readings
@@ -52,7 +55,7 @@ class ThresholdApproach:
         }
 
     def model(self, n: int, readings: Readings | None = None) -> Threshold:
-        common, tables = self.common, [] if readings is None else [readings]
+        common, tables = self.common, list[ReadingRows]([] if readings is None else [readings])
         pilot, labels = common.pilot
         if pilot is not None:
             notice_doubts(self.kind, self.question, pilot)
@@ -60,7 +63,15 @@ class ThresholdApproach:
             notice_doubts(self.kind, self.question, readings, pilot)
         _, cap, fdr = common.limits
         limits = {"miss_cost": common.miss_cost, "max_units": cap, "fdr": fdr}
-        return Threshold.asked(self.kind, self.question, n, tables, pilot, labels, None, **limits)
+        if readings is not None and self.kind.takes("frequencies"):
+            check_readings(self.kind, readings)
+            tables = [replicates(readings)]
+        model = Threshold.asked(self.kind, self.question, n, tables, pilot, labels, None, **limits)
+        if pilot is None or model.pilot is None:
+            return model
+        rows = PlainRows(pilot.index, pilot.value, pilot.units, pilot.squares)
+        batches = batches_of(rows, pilot.batch, pilot.call)
+        return replace(model, pilot=BatchTotals.of(batches, model.pilot.n))
 
     def check(self, values: Floats) -> None:
         if np.isinf(values).any():
@@ -68,9 +79,21 @@ class ThresholdApproach:
         ones = np.ones(values.size)
         check_readings(self.kind, PlainRows(ones.astype(np.int64), values, ones, 0 * ones))
 
-    def measured(self, rows: Any, n: int) -> tuple[Floats, Measured]:
-        spent, mean, squares, freedom = Totals.of(rows, n)
-        return spent, Measured(np.where(spent > 0, mean, np.nan), squares, freedom)
+    def measured(self, rows: StageRows, n: int) -> tuple[Floats, Measured]:
+        plain = PlainRows(*rows[:4])
+        spent, mean, squares, freedom = Totals.of(plain, n)
+        is_split = max(rows.batch.max(initial=-1), rows.call.max(initial=-1)) >= 0
+        batches = batches_of(plain, rows.batch, rows.call) if is_split else None
+        return spent, Measured(np.where(spent > 0, mean, np.nan), squares, freedom, batches)
+
+    def batches(self, state: State, units: Floats) -> Integers:
+        model = cast(Threshold, state.problem)
+        if not model.knows_noise(state):
+            return np.minimum(units, 2).astype(np.int64)
+        return model.findings(state).batches_for(units)
+
+    def shared_errors(self, state: State) -> str:
+        return str(cast(Threshold, state.problem).findings(state))
 
     def policy(self, state: State) -> tuple[str, Policy]:
         return "learnt", Learnt()

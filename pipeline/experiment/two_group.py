@@ -12,7 +12,7 @@ import pandas as pd
 from pipeline.common import fields
 from pipeline.common.errors import InputError
 from pipeline.common.fingerprint import table_digest
-from pipeline.experiment.approach import Curve, Outlook
+from pipeline.experiment.approach import Curve, Outlook, StageRows
 from pipeline.experiment.rehearsal import (
     best_policy,
     depth_of,
@@ -78,7 +78,7 @@ class TwoGroupApproach:
         if np.isinf(values).any():
             raise InputError("a reading must be a finite number")
 
-    def measured(self, rows: Any, n: int) -> tuple[Floats, Measured]:
+    def measured(self, rows: StageRows, n: int) -> tuple[Floats, Measured]:
         # Sorted, so that neither the order of the rows nor that of the files changes a sum.
         alike = (rows.units == rows.units[:1]).all()
         order = np.argsort(rows.value) if alike else np.lexsort((rows.units, rows.value))
@@ -92,6 +92,12 @@ class TwoGroupApproach:
         aim = _aim(model, state.budget, state.stages)
         name, policy = best_policy(aim, state.budget, state.stages, self.pilot)
         return name, policy if aim is model else _Aiming(policy, aim)
+
+    def batches(self, state: State, units: Floats) -> None:
+        return None
+
+    def shared_errors(self, state: State) -> str:
+        return ""
 
     def review(self, state: State) -> None:
         if self.pilot is not None:

@@ -9,7 +9,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from pipeline.numerics.checks import Flags, Floats
+from pipeline.numerics.checks import Flags, Floats, Integers
 from pipeline.numerics.lists import longest_list, most_probable
 from pipeline.numerics.spread import any_units, whole_part
 
@@ -29,12 +29,30 @@ class _once(Generic[T]):
         return value
 
 
+class Batches(NamedTuple):
+    """One stage's readings, summed up in sets that may share an error. Each is of one `item`.
+
+    `name` is a code that other items' batches may have too, or −1. The rest are as in `State`.
+    """
+
+    item: Integers
+    name: Integers
+    units: Floats
+    mean: Floats
+    squares: Floats
+    freedom: Floats
+
+
 class Measured(NamedTuple):
-    """One stage's mean reading of each test, NaN where it had no units, and their spread."""
+    """One stage's mean reading of each test, NaN where it had no units, and their spread.
+
+    Without `batches`, each test's readings in the stage are one batch.
+    """
 
     readings: Floats
     squares: Floats | None = None
     freedom: Floats | None = None
+    batches: Batches | None = None
 
 
 class Problem(ABC):
@@ -122,6 +140,7 @@ class State:
         spent, mean: each test's units so far, and the mean of its readings weighted by them.
         squares, freedom: each test's sum of squared deviations from its mean, and their degrees
             of freedom. None where the model has no use for them.
+        measured: all that each past stage showed.
     """
 
     problem: Problem
@@ -135,6 +154,7 @@ class State:
     _entropy: tuple[int, ...] = (0,)
     squares: Floats | None = None
     freedom: Floats | None = None
+    measured: tuple[Measured, ...] = ()
 
     @classmethod
     def start(
@@ -149,6 +169,7 @@ class State:
         readings: Floats,
         squares: Floats | None = None,
         freedom: Floats | None = None,
+        batches: Batches | None = None,
         total: float | None = None,
     ) -> "State":
         """The state once a stage has spent `units`, and has shown the fields of a `Measured`.
@@ -171,6 +192,7 @@ class State:
             (*self.readings, _read_only(readings)),
             self._entropy,
             *self._spread_after(units, readings, squares, freedom),
+            (*self.measured, Measured(readings, squares, freedom, batches)),
         )
 
     def _spread_after(

@@ -29,7 +29,7 @@ class Learnt(BasePolicy):
     def allocate(self, state: State) -> Floats:
         model = state.problem
         assert isinstance(model, Threshold)
-        if not model.can_plan(state):
+        if not model.can_plan(state) or model.findings(state).unverified:
             return _opening(state, model.knows_noise(state))
 
         belief: GridBelief = state.belief

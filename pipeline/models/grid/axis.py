@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.numerics.checks import Floats
+from pipeline.numerics.checks import Flags, Floats
+
+_FEWEST, _GAP = 6, 5.0
 
 
 class Focus(NamedTuple):
@@ -59,6 +61,15 @@ class Axis:
         return np.unique(
             np.concatenate([stops, np.interp(np.concatenate(wanted), cells, positions)])
         )
+
+
+def isolated(distances: Floats) -> Flags:
+    """Which few are several times as large as all the rest."""
+    if distances.size < _FEWEST:
+        return np.zeros(distances.size, bool)
+    most = max(distances.size // 200, 1 + (distances.size >= 50))
+    far: Flags = distances > _GAP * np.partition(distances, -most - 1)[-most - 1]
+    return far
 
 
 def nearest(boundaries: tuple[float, ...], means: Floats) -> Floats:

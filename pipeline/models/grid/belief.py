@@ -14,6 +14,7 @@ from pipeline.models.grid.likelihoods.integrals import chunks, integrals
 from pipeline.models.grid.likelihoods.interface import Evidence
 from pipeline.models.grid.planners.doubts import Doubts, sides
 from pipeline.models.grid.region import Region
+from pipeline.models.grid.shared.findings import Findings
 from pipeline.numerics.checks import Floats
 from pipeline.numerics.threads import one_thread
 
@@ -37,6 +38,7 @@ class GridBelief:
     region: Region
     distribution: Distribution
     evidence: Evidence
+    findings: Findings | None = None  # What the evidence allows for.
 
     @cached_property
     def log_odds(self) -> Floats:
@@ -73,7 +75,9 @@ class GridBelief:
         distances = np.abs(places - nearest(tuple(transform.position(np.array(crossings))), places))
         boundary = nearest(crossings, evidence.mean)
         noise = evidence.noise(boundary) / transform.stretch(boundary)
-        return Doubts.of(self.expectations(sides(gains, distances, miss_cost)), noise)
+        limits = noise, evidence.saturations
+        limits = limits if self.findings is None else self.findings.for_planning(*limits)
+        return Doubts.of(self.expectations(sides(gains, distances, miss_cost)), *limits)
 
     @one_thread
     def _integrals(self, weights: Floats) -> Floats:

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, cast
+from weakref import WeakKeyDictionary
 
 from pipeline.common.errors import InputError
+from pipeline.models.grid.batches import BatchTotals
 from pipeline.models.grid.belief import GridBelief
 from pipeline.models.grid.kinds import Kind
 from pipeline.models.grid.lattice.program import LatticeProgram, Solver
@@ -22,6 +24,7 @@ from pipeline.models.grid.priors.learnt import LearntPrior, learn_labelled
 from pipeline.models.grid.question import Question
 from pipeline.models.grid.readings import ReadingRows, Totals, check_readings
 from pipeline.models.grid.region import Region
+from pipeline.models.grid.shared.findings import Findings, findings_of
 from pipeline.models.interface import Model
 from pipeline.models.state import State
 from pipeline.numerics.checks import Flags, Floats
@@ -51,7 +54,7 @@ class Threshold(Model):
     miss_cost: float = 1.0
     max_units: Floats | float | None = None
     fdr: float | None = None
-    pilot: Totals | None = None
+    pilot: BatchTotals | None = None
     population: Population | None = None
     whole_units: bool = True
 
@@ -84,7 +87,15 @@ class Threshold(Model):
             check_readings(kind, rows)
         totals = None if pilot is None else Totals.of(pilot, 0 if labels is None else labels.size)
         likelihood = likelihoods_of(kind).for_readings(kind, tables, question.boundaries)
-        model = cls(kind, question, n, likelihood, LearntPrior(), pilot=totals, **limits)
+        model = cls(
+            kind,
+            question,
+            n,
+            likelihood,
+            LearntPrior(),
+            pilot=totals and BatchTotals.whole(totals),
+            **limits,
+        )
         if question != Region():
             return model
         if totals is None or labels is None:
@@ -113,10 +124,13 @@ class Threshold(Model):
 
     @one_thread
     def posterior(self, state: State) -> GridBelief:
-        everything = self.all_evidence(state)
-        own = everything[: self.n]
+        found = self.findings(state)
+        everything = found.evidence
+        own = everything if self.pilot is None else everything[: self.n]
         return self.question.belief(
-            lambda region: GridBelief(region, self.prior.distribution(everything, region), own)
+            lambda region: GridBelief(
+                region, self.prior.distribution(everything, region), own, found
+            )
         )
 
     def program(self, budget: float, stages: int) -> LatticeProgram:
@@ -161,7 +175,18 @@ class Threshold(Model):
 
     def all_evidence(self, state: State) -> Evidence:
         """That of the `n` items, and after it any pilot's."""
-        return self.likelihood.evidence(self._totals(state))
+        return self.findings(state).evidence
+
+    @one_thread
+    def findings(self, state: State) -> Findings:
+        """A model that is told the truth is told that readings share nothing."""
+        if self.population is not None:
+            return Findings(self.likelihood.evidence(self._totals(state)))
+        if (found := self._findings.get(state)) is None:
+            batches = BatchTotals.at(state)
+            batches = batches if self.pilot is None else batches.followed_by(self.pilot)
+            found = self._findings[state] = findings_of(self.likelihood, batches)
+        return found
 
     def _belief(self, state: State) -> GridBelief:
         """The state's own if it can serve, which saves learning the distribution twice."""
@@ -170,7 +195,11 @@ class Threshold(Model):
 
     def _totals(self, state: State) -> Totals:
         totals = Totals.at(state)
-        return totals if self.pilot is None else Totals.joined(totals, self.pilot)
+        return totals if self.pilot is None else Totals.joined(totals, self.pilot.totals)
+
+    @cached_property
+    def _findings(self) -> WeakKeyDictionary[State, Findings]:
+        return WeakKeyDictionary()
 
     @cached_property
     def _solver(self) -> Solver:

@@ -6,13 +6,17 @@ from scipy import integrate, optimize, stats
 from scipy.special import expit
 
 from pipeline.common.errors import InputError
+from pipeline.models.grid.batches import BatchTotals
 from pipeline.models.grid.belief import GridBelief
 from pipeline.models.grid.distribution import Distribution
-from pipeline.models.grid.likelihoods.averages import Averages
+from pipeline.models.grid.likelihoods.batch_averages import NoisyBatches
+from pipeline.models.grid.likelihoods.interface import Sharing
 from pipeline.models.grid.likelihoods.noise import Noise, fit_noise
 from pipeline.models.grid.likelihoods.sums import Sums
 from pipeline.models.grid.likelihoods.tilted import BERNOULLI, Tilted
+from pipeline.models.grid.likelihoods.variance_function import Constant
 from pipeline.models.grid.priors.cells import Cells
+from pipeline.models.grid.readings import Totals
 from pipeline.models.grid.region import Region
 from tests.models.grid.cases import (
     BINARY,
@@ -67,10 +71,9 @@ def test_a_beta_distribution_gives_the_beta_posterior(a, b, threshold, trials):
 
 def test_an_unknown_variance_is_integrated_out():
     values, noise = np.array([0.3, 1.9, 1.1]), Noise(np.array([0.7, 6]), np.array([0.8, 0.2]), 5)
-    squares = np.array([3 * values.var()])
-    evidence = Averages(
-        np.array([3.0]), values.mean(keepdims=True), *noise.of(squares, np.array([2]))
-    )
+    batches = BatchTotals.whole(Totals.of(rows(0, values)))
+    model = NoisyBatches(Constant(), noise, batches, batches.squares, batches.freedom, True)
+    evidence = model.evidence(Sharing.none(batches))
 
     def likelihood(mean):
         def density(variance):

@@ -57,7 +57,7 @@ def test_a_continuous_replay_keeps_each_items_own_noise():
     readings = rows([0, 0, 0, 1], [-0.3, 0.1, 0.2, 4], [1, 1, 1, 10], [0, 0, 0, 90])
     model = spec(True, above=0, **CONTINUOUS).recorded(readings, Limits(True, None))
     draw = model.draw((0, 0))
-    means, squares, freedom = draw.read(State.start(model, 0, 1), np.full(2, 1e5))
+    means, squares, freedom, _ = draw.read(State.start(model, 0, 1), np.full(2, 1e5))
     assert draw.truth.tolist() == [False, True]
     assert means == pytest.approx([0, 4], abs=0.04)
     assert squares / freedom == pytest.approx([0.14 / 3, 9], rel=0.02)

@@ -9,28 +9,39 @@ import numpy as np
 from scipy.special import gammaln
 
 from pipeline.models.grid.likelihoods.interface import Selection
-from pipeline.models.grid.likelihoods.transforms import Identity
+from pipeline.models.grid.likelihoods.variance_function import VarianceFunction
 from pipeline.numerics.checks import Floats, Integers
 
 
 @dataclass(frozen=True, eq=False)
 class Averages:
-    """The variance of an item's readings is a mixture of scaled inverse χ² parts.
+    """An item's likelihood is a mixture of Student's t parts, in the residuals of `transform`.
 
     Attributes:
-        variances, shares: each part's scale and chance, by [item, part].
+        centres, variances, shares: each part's, by [item, part]. A variance is that of the centre
+            times the units, where V is 1.
         freedoms: the degrees of freedom that an item's parts have in common.
+        dispersion: φ, the variance of one reading within its batch, where V is 1.
     """
 
+    transform: VarianceFunction
     units: Floats
-    mean: Floats
+    centres: Floats
     variances: Floats
     shares: Floats
     freedoms: Floats
-    transform = Identity()
+    dispersion: Floats
+    saturations: Floats
 
     def __getitem__(self, rows: Selection) -> Self:
-        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+        arrays = (getattr(self, field.name)[rows] for field in fields(self)[1:])
+        return type(self)(self.transform, *arrays)
+
+    @cached_property
+    def mean(self) -> Floats:
+        first = self.centres[:, 0]
+        mean: Floats = first + (self.shares * (self.centres - first[:, None])).sum(axis=1)
+        return mean
 
     @cached_property
     def variance(self) -> Floats:
@@ -46,48 +57,47 @@ class Averages:
         )
         return freedom
 
-    @property
+    @cached_property
     def errors(self) -> Floats:
-        return np.sqrt(self.variance / np.maximum(self.units, 1e-100))
+        plain = np.sqrt(self.variance / np.maximum(self.units, 1e-100))
+        return self.transform.unit_errors(self.mean, plain)
 
     def reach(self, scores: Floats) -> Floats:
-        """By [row, score]: the offsets in position that are as unlikely as these normal scores."""
         freedom = self.freedom[:, None]
         stretched = np.sqrt(freedom * np.expm1(scores**2 / (freedom - 0.5)))
         return self.errors[:, None] * np.sign(scores) * stretched
 
     def log_likelihood(self, means: Floats, edges: Floats | None = None) -> Floats:
-        """The t likelihood by [row, mean]. With `edges`, no item falls between two cells."""
-        parts = self._parts(means)
+        variances, freedoms = self.variances.T[..., None], self.freedoms[:, None]
+        parts = self.transform.residuals(self.centres.T[..., None], means) ** 2
+        parts *= self.units[:, None] / freedoms / variances
+        np.log1p(parts, out=parts)
+        parts *= -(freedoms + 1) / 2
+        parts -= np.log(variances / self.variance[:, None]) / 2
+        if edges is not None:
+            self._fill_narrow(parts, self.transform.position(edges))
+        parts += np.log(np.maximum(self.shares.T[..., None], 1e-300))
         logs: Floats = parts[0]
         if len(parts) > 1:
             logs = parts.max(axis=0)
             logs += np.log(np.exp(np.maximum(parts - logs, -50)).sum(axis=0))
-        if edges is not None:
-            # An item far narrower than its cell has nearly all of its likelihood inside.
-            cells = np.clip(np.searchsorted(edges, self.mean) - 1, 0, edges.size - 2)
-            errors, widths = self.errors, edges[cells + 1] - edges[cells]
-            inside = (edges[0] <= self.mean) & (self.mean <= edges[-1])
-            narrow = np.flatnonzero(inside & (errors < 0.3 * widths))
-            half = np.minimum(self.freedoms[narrow], 1e4) / 2
-            area = np.log(2 * math.pi * half) / 2 + gammaln(half) - gammaln(half + 0.5)
-            logs[narrow, cells[narrow]] = area + np.log(errors[narrow] / widths[narrow])
-        return logs
-
-    def _parts(self, means: Floats) -> Floats:
-        """Each part's log-likelihood times its share, by [part, row, mean]."""
-        variances, freedoms = self.variances.T[..., None], self.freedoms[:, None]
-        logs: Floats = (means - self.mean[:, None]) ** 2 * (
-            self.units[:, None] / freedoms / variances
-        )
-        np.log1p(logs, out=logs)
-        logs *= -(freedoms + 1) / 2
-        logs += np.log(np.maximum(self.shares.T[..., None], 1e-300))
-        logs -= np.log(variances / self.variance[:, None]) / 2
         return logs
 
     def distinct(self) -> tuple[Self, Integers]:
         return self, np.arange(self.units.size)
 
     def noise(self, means: Floats) -> Floats:
-        return self.variance
+        return self.dispersion * self.transform.variances(means)
+
+    def _fill_narrow(self, parts: Floats, edges: Floats) -> None:
+        """A part that is far narrower than its cell has nearly all of its likelihood inside."""
+        centres = self.transform.position(self.centres.T)
+        cells = np.clip(np.searchsorted(edges, centres) - 1, 0, edges.size - 2)
+        widths = edges[cells + 1] - edges[cells]
+        errors = self.errors * np.sqrt(self.variances.T / self.variance)
+        narrow = np.nonzero(
+            (edges[0] <= centres) & (centres <= edges[-1]) & (errors < 0.3 * widths)
+        )
+        half = np.minimum(self.freedoms[narrow[1]], 1e4) / 2
+        area = np.log(2 * math.pi * half) / 2 + gammaln(half) - gammaln(half + 0.5)
+        parts[*narrow, cells[narrow]] = area + np.log(self.errors[narrow[1]] / widths[narrow])

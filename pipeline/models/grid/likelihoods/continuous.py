@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -10,13 +10,22 @@ from scipy.special import ndtri
 
 from pipeline.common.errors import InputError
 from pipeline.models.grid.axis import nearest
+from pipeline.models.grid.batches import BatchTotals
 from pipeline.models.grid.items import GaussianItems, RecordedItems
 from pipeline.models.grid.kinds import Kind
 from pipeline.models.grid.likelihoods.averages import Averages
+from pipeline.models.grid.likelihoods.batch_averages import NoisyBatches
 from pipeline.models.grid.likelihoods.gaussian import Gaussian
-from pipeline.models.grid.likelihoods.interface import Evidence, Family, Likelihood
+from pipeline.models.grid.likelihoods.interface import Evidence, Family, Likelihood, Sharing
+from pipeline.models.grid.likelihoods.links import Support, shifted
 from pipeline.models.grid.likelihoods.noise import CERTAIN, fit_noise
 from pipeline.models.grid.likelihoods.transforms import Identity
+from pipeline.models.grid.likelihoods.variance_fit import (
+    Ends,
+    ends_of,
+    fit_variance_function,
+)
+from pipeline.models.grid.likelihoods.variance_function import Constant
 from pipeline.models.grid.planners.whole_units import scattered
 from pipeline.models.grid.readings import PlainRows, ReadingRows, Totals
 from pipeline.numerics.checks import Floats, Integers
@@ -32,6 +41,7 @@ class Continuous:
 
     noise_var: float | None
     boundaries: tuple[float, ...]
+    ends: Ends | None = None  # If they are known beforehand.
 
     @classmethod
     def for_readings(
@@ -66,15 +76,27 @@ class Continuous:
         return KnownNoise(variances, cls(kind.noise_var, boundaries))
 
     def evidence(self, totals: Totals) -> Averages:
-        spent, mean, squares, freedom = totals
-        size = float(np.abs([mean.min(), mean.max(), *self.boundaries]).max()) or 1.0
-        noise = fit_noise(squares, freedom, self.noise_var, size)
+        batches = BatchTotals.whole(totals)
+        return self.batched(batches).evidence(Sharing.none(batches))
+
+    def batched(self, batches: BatchTotals, shifts: Floats | None = None) -> NoisyBatches:
+        ends = self.ends or ends_of(batches, self.boundaries)
+        function = fit_variance_function(replicates_of(batches, None, ends.support), ends)
+        replicates = replicates_of(batches, shifts, function.support)
+        if shifts is not None:
+            function = fit_variance_function(replicates, ends._replace(support=function.support))
+        size = float(np.abs([np.median(replicates.mean), *self.boundaries]).max()) or 1.0
+        squares, freedom = function.standardised(replicates)
+        # Where V is learnt, a given variance could be for any mean.
+        guess, size = (self.noise_var, size) if function == Constant() else (None, 1.0)
+        noise = fit_noise(squares, freedom, guess, size)
         if noise is None:
             raise InputError(
                 "no item has two readings apart, nor an `sd` beside its mean, so their noise is "
                 "unknown; give one of those, or `noise_var`, the variance of one reading"
             )
-        return Averages(spent, mean, *noise.of(squares, freedom))
+        within = function.standardised(batches.within)
+        return NoisyBatches(function, noise, batches, *within, batches.shows_noise)
 
     def knows_noise(self, totals: Totals) -> bool:
         return self.noise_var is not None or bool(totals.freedom.any())
@@ -92,8 +114,14 @@ class KnownNoise:
     transform = Identity()
 
     def evidence(self, totals: Totals) -> Averages:
-        ones = np.ones((totals.spent.size, 1))
-        return Averages(*totals[:2], self.variances[:, None], ones, CERTAIN * ones[:, 0])
+        ones = np.ones(totals.spent.size)
+        parts = totals.mean[:, None], self.variances[:, None], ones[:, None]
+        return Averages(
+            Constant(), totals.spent, *parts, CERTAIN * ones, self.variances, np.inf * ones
+        )
+
+    def batched(self, batches: BatchTotals, shifts: Floats | None = None) -> None:
+        return None
 
     def knows_noise(self, totals: Totals) -> bool:
         return True
@@ -129,6 +157,15 @@ class KnownNoise:
 
     def blind(self) -> Likelihood:
         return self.learning
+
+
+def replicates_of(batches: BatchTotals, shifts: Floats | None, support: Support) -> Totals:
+    """The spread that shows one reading's noise: within batches, unless there is hardly any."""
+    if batches.shows_noise:
+        return batches.within
+    if shifts is None:
+        return batches.totals
+    return replace(batches, mean=shifted(batches.mean, -shifts, support)).totals
 
 
 def _typical(evidence: Evidence, n: int, mean: float) -> Floats:

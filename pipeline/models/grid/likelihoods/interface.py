@@ -1,8 +1,11 @@
 """What the other parts need of a likelihood."""
 
 from collections.abc import Iterator, Sequence
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
+import numpy as np
+
+from pipeline.models.grid.batches import BatchTotals
 from pipeline.models.grid.items import Items
 from pipeline.models.grid.kinds import Kind
 from pipeline.models.grid.likelihoods.transforms import Transform
@@ -51,6 +54,10 @@ class Evidence(Protocol):
     def errors(self) -> Floats:
         """The standard error of the position of `mean`."""
 
+    @property
+    def saturations(self) -> Floats:
+        """The units in one stage at which the error that they share is as large as their own."""
+
     def __getitem__(self, rows: Selection) -> Self: ...
 
     def log_likelihood(self, means: Floats, edges: Floats | None = None) -> Floats:
@@ -66,14 +73,75 @@ class Evidence(Protocol):
         """One row for all the items with the same readings, and each item's row."""
 
     def noise(self, means: Floats) -> Floats:
-        """For each row, the variance of one more reading if the item has this mean."""
+        """By […, row]: the variance of one more reading within its batch, at these means."""
+
+
+class Sharing(NamedTuple):
+    """What readings share.
+
+    Attributes:
+        ratios: the values that an item's ratio may have: the variance of the error that a batch
+            shares, over that of one reading's own.
+        weights, strata: the ratios' chances by [stratum, ratio], and each item's stratum.
+        shifts: each batch's, on the axis of `links.py`.
+        units, per_stage: the size of a large batch, and how many an item can have in one stage.
+    """
+
+    ratios: Floats
+    weights: Floats
+    strata: Integers
+    shifts: Floats
+    units: float
+    per_stage: float = 1.0
+
+    @classmethod
+    def none(cls, batches: BatchTotals) -> Self:
+        units = float(np.quantile(batches.units, 0.9)) if batches.item.size else 1.0
+        strata, shifts = np.zeros(batches.n, np.int64), np.zeros(batches.item.size)
+        return cls(np.zeros(1), np.ones((1, 1)), strata, shifts, units)
+
+    def of(self, items: Integers, batches: Integers) -> Self:
+        return self._replace(strata=self.strata[items], shifts=self.shifts[batches])
+
+    def typical_ratios(self, weights: Floats) -> Floats:
+        """For each row of weights, the one ratio at which a large batch is worth as much."""
+        worths = weights @ (1 / (1 + self.units * self.ratios))
+        return np.maximum(1 / worths - 1, 0) / self.units
+
+
+class BatchLikelihood(Protocol):
+    """The likelihood of some items' batches, for any amount of sharing."""
+
+    @property
+    def batches(self) -> BatchTotals: ...
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """The least and the greatest mean."""
+
+    @property
+    def shows_ratios(self) -> bool:
+        """Whether the noise within a batch is known, without which no ratio to it can be."""
+
+    def of_items(self, items: Integers) -> Self: ...
+
+    def of_batches(self, batches: BatchTotals) -> Self:
+        """For only these of the items' batches."""
+
+    def log_likelihoods(self, ratios: Floats, shifts: Floats, means: Floats) -> Floats:
+        """By [ratio, item, mean], up to a constant for each item. `means` may be by item too."""
+
+    def evidence(self, sharing: Sharing) -> Evidence: ...
 
 
 class Likelihood(Protocol):
     """How readings depend on their item's mean. Their noise may be left to learn."""
 
     def evidence(self, totals: Totals) -> Evidence:
-        """Raises InputError unless it `knows_noise`."""
+        """If all readings are independent. Raises InputError unless it `knows_noise`."""
+
+    def batched(self, batches: BatchTotals, shifts: Floats | None = None) -> BatchLikelihood | None:
+        """None if it has no model of shared errors. Known `shifts` are kept out of the noise."""
 
     def knows_noise(self, totals: Totals) -> bool: ...
 

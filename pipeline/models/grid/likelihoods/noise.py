@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
+from pipeline.models.grid.axis import isolated
 from pipeline.numerics.checks import Floats
 
 CERTAIN = 1e12  # Degrees of freedom at which t is Gaussian.
@@ -36,16 +37,8 @@ class Noise:
     freedom: float
     least: float = 0.0
 
-    def of(self, squares: Floats, freedom: Floats) -> tuple[Floats, Floats, Floats]:
-        """Each item's posterior: variances and shares by [item, part], and degrees of freedom."""
-        squares = np.where(squares > _ROUNDING * self.least, squares, self.least * freedom)[:, None]
-        total = self.freedom + freedom
-        logs = np.log(self.shares) + _log_chances(
-            squares, freedom[:, None], self.variances, self.freedom
-        )
-        shares = np.exp(logs - logs.max(axis=1, keepdims=True))
-        variances = (self.freedom * self.variances + squares) / total[:, None]
-        return variances, shares / shares.sum(axis=1, keepdims=True), total
+    def floored(self, squares: Floats, freedom: Floats) -> Floats:
+        return np.where(squares > _ROUNDING * self.least, squares, self.least * freedom)
 
 
 class _Bins(NamedTuple):
@@ -67,6 +60,8 @@ def fit_noise(squares: Floats, freedom: Floats, guess: float | None, size: float
     varied = variances > (_ROUNDING * size) ** 2
     least = float(np.quantile(variances[varied], 0.05)) if varied.any() else (1e-6 * size) ** 2
     variances = np.where(varied, variances, least)
+    usual = ~isolated(np.sqrt(variances))  # A wild reading says nothing of the other items' noise.
+    freedom, variances = freedom[usual], variances[usual]
 
     keys = np.rint(3 * np.log(freedom)) + 1j * np.rint(4 * np.log(variances))
     _, codes, counts = np.unique(keys, return_inverse=True, return_counts=True)

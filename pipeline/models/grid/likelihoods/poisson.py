@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import gammaln
 
 from pipeline.models.grid.likelihoods.nodes import REACH, shared_out, whole_nodes
 from pipeline.models.grid.likelihoods.transforms import SquareRoot
@@ -13,6 +14,7 @@ from pipeline.numerics.checks import Floats
 @dataclass(frozen=True)
 class Poisson:
     transform = SquareRoot()
+    support = (0.0, math.inf)
 
     def variances(self, means: Floats) -> Floats:
         return means
@@ -25,6 +27,13 @@ class Poisson:
 
     def log_likelihood(self, units: Floats, sums: Floats, means: Floats) -> Floats:
         return sums[:, None] * np.log(np.maximum(means, 1e-13)) - units[:, None] * means
+
+    def own_share(self, ratio: float) -> float:
+        return 1.0
+
+    def log_normaliser(self, weights: Floats, sums: Floats) -> Floats:
+        logs: Floats = gammaln(np.maximum(sums, 1e-13 * weights)) - sums * np.log(weights)
+        return logs
 
     def band(self, units: int, boundary: float) -> tuple[float, float]:
         centre = units * boundary

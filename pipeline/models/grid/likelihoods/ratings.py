@@ -6,8 +6,10 @@ from typing import Self
 
 import numpy as np
 
+from pipeline.models.grid.batches import BatchTotals
 from pipeline.models.grid.items import DiscreteItems
 from pipeline.models.grid.kinds import Kind
+from pipeline.models.grid.likelihoods.batch_sums import ConjugateBatches
 from pipeline.models.grid.likelihoods.frequencies import fit_family, tilted
 from pipeline.models.grid.likelihoods.sums import OneFamily
 from pipeline.models.grid.likelihoods.tilted import Tilted
@@ -42,6 +44,9 @@ class Ratings(OneFamily):
     ) -> Self:
         low, high = map(int, kind.support)
         return cls(tilted(low, np.log(frequencies or [1.0] * (high - low + 1))))
+
+    def batched(self, batches: BatchTotals, shifts: Floats | None = None) -> ConjugateBatches:
+        return ConjugateBatches(self.family, batches)
 
     def items(self, means: Floats) -> DiscreteItems:
         return DiscreteItems(self.family.low, self.family.probabilities(means))

@@ -7,7 +7,8 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from pipeline.models.grid.likelihoods.interface import Evidence, Family, Selection
+from pipeline.models.grid.batches import BatchTotals
+from pipeline.models.grid.likelihoods.interface import BatchLikelihood, Evidence, Family, Selection
 from pipeline.models.grid.likelihoods.transforms import Transform
 from pipeline.models.grid.readings import Totals
 from pipeline.numerics.checks import Floats, Integers
@@ -43,6 +44,10 @@ class Sums:
     def errors(self) -> Floats:
         return self.family.errors(np.maximum(self.units, 1e-12), self.mean)
 
+    @property
+    def saturations(self) -> Floats:
+        return np.full(self.units.size, np.inf)
+
     def reach(self, scores: Floats) -> Floats:
         return self.errors[:, None] * scores
 
@@ -72,6 +77,9 @@ class OneFamily:
 
     def evidence(self, totals: Totals) -> Sums:
         return Sums(self.family, totals.spent, totals.mean)
+
+    def batched(self, batches: BatchTotals, shifts: Floats | None = None) -> BatchLikelihood | None:
+        return None
 
     def knows_noise(self, totals: Totals) -> bool:
         return True

@@ -5,10 +5,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.ndimage import map_coordinates
+from scipy.special import expit, gammaln
 
 from pipeline.models.grid.likelihoods.nodes import REACH, shared_out, whole_nodes
 from pipeline.models.grid.likelihoods.transforms import Arcsine
 from pipeline.numerics.checks import Floats
+
+_STEP = 0.5  # In the table of the conjugate normaliser's remainders.
+_LOG_WEIGHTS, _LOGITS = np.linspace(-7, 4.5, 24), np.linspace(-12, 12, 49)
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,22 @@ class Tilted:
     @property
     def transform(self) -> Arcsine:
         return Arcsine(self.low, self.width)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return self.low, self.low + self.width
+
+    def own_share(self, ratio: float) -> float:
+        return 1 / (1 + ratio / self.width)
+
+    def log_normaliser(self, weights: Floats, sums: Floats) -> Floats:
+        shares = np.clip((sums / weights - self.low) / self.width, 1e-13, 1 - 1e-13)
+        logs = self._leading_terms(weights, shares)
+        if self.width > 1:
+            places = np.log(weights) - _LOG_WEIGHTS[0], np.log(shares / (1 - shares)) - _LOGITS[0]
+            indices = np.array(np.broadcast_arrays(*places)) / _STEP
+            logs += map_coordinates(self._remainders, indices, order=1, mode="nearest")
+        return logs
 
     def errors(self, units: Floats, means: Floats) -> Floats:
         # Half a reading in the middle keeps a mean off the ends, where nothing varies.
@@ -72,6 +93,38 @@ class Tilted:
         chances = shared_out(spectrum, stride)
         steps = np.rint(gains - units * self.low).astype(np.int64)
         return np.where(np.abs(gains - units * mean) < reach, chances[steps % size], 0)
+
+    def _leading_terms(self, weights: Floats, shares: Floats) -> Floats:
+        """The log normaliser but for a bounded remainder, which is 0 for binomial frequencies."""
+        width, (tilts, means, logits, normalisers, variances) = self.width, self._table
+        above, below = weights * width * shares, weights * width * (1 - shares)
+        logs: Floats = gammaln(above) + gammaln(below) - gammaln(weights * width)
+        if width == 1:
+            return (
+                logs - below * math.log(self.frequencies[0]) - above * math.log(self.frequencies[1])
+            )
+        ups, downs = np.log(shares), np.log1p(-shares)
+        # The convex conjugate of A, by its expansion around the next of the table's nodes.
+        node, mean = np.searchsorted(logits[:-1], ups - downs), width * shares
+        conjugate = tilts[node] * mean - normalisers[node]
+        conjugate += (mean - means[node]) ** 2 / variances[node] / 2
+        logs += weights * conjugate - above * ups - below * downs
+        return logs
+
+    @cached_property
+    def _remainders(self) -> Floats:
+        """By [log weight, logit], from quadrature. The integrand's tails are exponential."""
+        tilts, _, _, normalisers, _ = self._table
+        shares, weights = expit(_LOGITS), np.exp(_LOG_WEIGHTS)[:, None]
+        exponents = np.outer(self.width * shares, tilts) - normalisers
+        peaks, widths = exponents.max(axis=1), np.diff(tilts, prepend=tilts[0], append=tilts[-1])
+        areas = np.empty((weights.size, shares.size))
+        for row, weight in enumerate(weights):
+            values = np.exp(np.maximum(weight * (exponents - peaks[:, None]), -100))
+            tails = (values[:, 0] / shares + values[:, -1] / (1 - shares)) / (weight * self.width)
+            areas[row] = values @ (widths[:-1] + widths[1:]) / 2 + tails
+        remainders: Floats = np.log(areas) + weights * peaks - self._leading_terms(weights, shares)
+        return remainders
 
     def _tilted(self, tilts: Floats) -> tuple[Floats, Floats]:
         """Each reading's chance at each η, and the log of what they were divided by."""

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from pipeline.models.grid.axis import Axis, Focus
+from pipeline.models.grid.axis import Axis, Focus, isolated
 from pipeline.models.grid.likelihoods.integrals import likelihood, thinned
 from pipeline.models.grid.likelihoods.interface import Evidence
 from pipeline.models.grid.priors.splines import Deconvolution, cubic_basis
-from pipeline.numerics.checks import Floats
+from pipeline.numerics.checks import Flags, Floats
 
 _CELLS, _CELLS_WITH_LABELS, _CELLS_PER_E_FOLD = 60, 120, 3.5
 _FINEST = 3e-4  # In standard deviations of one reading, so that cells resolve a million units.
@@ -16,6 +16,7 @@ _MARGIN = 3.0  # In standard errors, beyond the continuous means that were seen.
 _SPLINES = 24
 _MOST_ROWS = 400
 _SPIKE_WIDTH, _SPIKE_WEIGHT = 1e-6, 0.005
+_OUTER_WEIGHT = 0.01
 _UNSEEN_ITEMS = 2.0  # Spread evenly, so that no mean is ever ruled out.
 
 
@@ -25,29 +26,36 @@ class Cells:
     Where the means have an end, the cell there is a spike: many items never pass, or never fail.
     """
 
-    def __init__(self, evidence: Evidence, boundaries: tuple[float, ...]) -> None:
-        places = tuple(evidence.transform.position(np.array(boundaries)).tolist())
-        axis, finest = _axis(evidence, places)
-        count = _CELLS if boundaries else _CELLS_WITH_LABELS
+    def __init__(
+        self, evidence: Evidence, boundaries: tuple[float, ...], coarse: bool = False
+    ) -> None:
+        transform = evidence.transform
+        places = tuple(transform.position(np.array(boundaries)).tolist())
+        axis, finest = _axis(evidence[_usual(evidence)], places)
+        count = _CELLS if boundaries or coarse else _CELLS_WITH_LABELS
         edges = axis.edges(count, places, finest, _CELLS_PER_E_FOLD)
-        ends = np.isfinite(evidence.transform.ends)
+        ends = np.isfinite(transform.ends)
         width = min(_SPIKE_WIDTH * (axis.high - axis.low), np.diff(edges).min() / 2)
-        edges = np.sort(np.append(edges, np.array([axis.low + width, axis.high - width])[ends]))
+        narrow = np.array([axis.low + width, axis.high - width])[ends]
+        edges = np.unique(np.concatenate([edges, narrow, _outer_edges(evidence, axis)]))
         centres = (edges[:-1] + edges[1:]) / 2
         spikes = np.array([0, centres.size - 1])[ends]
-        self.edges, self.means = map(evidence.transform.mean_at, (edges, centres))
+        self.edges, self.means = map(transform.mean_at, (edges, centres))
         self.flat = np.diff(axis.warp(edges))
+        self.flat[(centres < axis.low) | (centres > axis.high)] *= _OUTER_WEIGHT
         self.flat /= self.flat.sum()
         self.flat[spikes] = _SPIKE_WEIGHT
         self.flat /= self.flat.sum()
-        splines = cubic_basis(axis.warp(centres) / axis.length, _SPLINES)
+        splines = cubic_basis(np.clip(axis.warp(centres) / axis.length, 0, 1), _SPLINES)
         self._basis = np.hstack([splines, np.arange(centres.size)[:, None] == spikes])
         self._spikes = spikes.size
 
     def deconvolution(self, evidence: Evidence) -> Deconvolution:
-        rows, counts = thinned(evidence, self.edges, _MOST_ROWS)
-        chances = likelihood(rows, self.means, self.edges)
-        return Deconvolution(chances, counts, self._basis, np.log(self.flat), self._spikes)
+        rows, counts = thinned(evidence[_usual(evidence)], self.edges, _MOST_ROWS)
+        return self.deconvolution_of(likelihood(rows, self.means, self.edges), counts)
+
+    def deconvolution_of(self, likelihoods: Floats, counts: Floats) -> Deconvolution:
+        return Deconvolution(likelihoods, counts, self._basis, np.log(self.flat), self._spikes)
 
     def expected_items(self, evidence: Evidence) -> Floats:
         """How many of these items each cell is thought to hold."""
@@ -58,6 +66,27 @@ class Cells:
 
     def with_unseen(self, evidence: Evidence, weights: Floats) -> Floats:
         return _UNSEEN_ITEMS * self.flat + evidence.units.size * weights
+
+
+def _usual(evidence: Evidence) -> Flags:
+    """All but the odd item far from the rest, which would otherwise leave them only a few cells."""
+    if not evidence.units.size or np.isfinite(evidence.transform.ends).all():
+        return np.ones(evidence.units.size, bool)
+    positions = evidence.transform.position(evidence.mean)
+    return ~isolated(np.abs(positions - np.median(positions)) + _MARGIN * evidence.errors)
+
+
+def _outer_edges(evidence: Evidence, axis: Axis) -> Floats:
+    """Ever wider cells beyond the axis, as far as any item needs."""
+    positions, length = evidence.transform.position(evidence.mean), (axis.high - axis.low) / 20
+    edges = []
+    for side, end, limit in zip(
+        (-1, 1), (axis.low, axis.high), evidence.transform.ends, strict=True
+    ):
+        beyond = (side * (positions - end) + _MARGIN * evidence.errors).max(initial=0) / length
+        count = math.ceil(math.log1p(beyond) / math.log(1.5) - 1e-6) if math.isinf(limit) else 0
+        edges.append(end + side * length * (1.5 ** np.arange(1.0, count + 1) - 1))
+    return np.concatenate(edges)
 
 
 def _axis(evidence: Evidence, boundaries: tuple[float, ...]) -> tuple[Axis, float]:

@@ -25,11 +25,13 @@ class SplineFit(NamedTuple):
     weights: Floats
     objective: float
     precision: Floats  # Of the coefficients, under the posterior.
+    gradient: Floats  # What is left of it.
 
 
 class AveragedFit(NamedTuple):
     weights: Floats
     log_evidence: float
+    strength: float  # The likeliest.
 
 
 def cubic_basis(places: Floats, count: int) -> Floats:
@@ -68,7 +70,8 @@ class Deconvolution:
             start = fit.coefficients
         chances = np.exp(np.array(evidences) - max(evidences))
         weights: Floats = chances @ np.array([fit.weights for fit in fits]) / chances.sum()
-        return AveragedFit(weights, max(evidences) + float(np.log(chances.sum())))
+        evidence = max(evidences) + float(np.log(chances.sum()))
+        return AveragedFit(weights, evidence, STRENGTHS[int(chances.argmax())])
 
     def with_spikes(self, cells: Integers, weight: float) -> "Deconvolution":
         """These cells escape the smoothing too, and start from about this weight each."""
@@ -108,7 +111,7 @@ class Deconvolution:
             else:
                 break
             at, (weights, chances, objective) = at + step, trial
-        return SplineFit(at, weights, objective, precision)
+        return SplineFit(at, weights, objective, precision, gradient)
 
     def _evaluate(self, at: Floats, penalty: Floats) -> tuple[Floats, Floats, float]:
         logs = self.offset + self.basis @ at
