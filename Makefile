@@ -31,7 +31,7 @@ lint: install
 test-lowest: install
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest
 	$(BIN)/uv pip install --quiet --python .venv-lowest --resolution lowest-direct \
-		--extra slurm --extra s3 --extra parquet --extra dashboard -r pyproject.toml
+		--extra slurm --extra s3 --extra dashboard -r pyproject.toml
 	.venv-lowest/bin/python -m tests.smoke
 
 # Kills drivers and workers at seeded random moments, and compares each store with an undisturbed one.

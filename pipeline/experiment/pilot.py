@@ -1,6 +1,6 @@
 """What a pilot says about the items, for either model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +11,7 @@ from pipeline.common.errors import InputError
 from pipeline.common.progress import progress
 from pipeline.experiment.two_group_fit import PilotFit, fit_groups
 from pipeline.models.state import State
-from pipeline.tables.keys import TableKeys
+from pipeline.tables.keys import KEYS, TableKeys
 from pipeline.tables.pilots import read_pilot
 from pipeline.tables.sources import Source
 
@@ -63,9 +63,7 @@ def fit(
     between: Sequence[float] | None = None,
     outside: Sequence[float] | None = None,
     noise_var: float | None = None,
-    columns: Mapping[str, Any] | None = None,
-    where: Mapping[str, Any] | None = None,
-    missing: Any = None,
+    **keys: Any,
 ) -> PilotFit | ThresholdFit:
     """The two groups' prior and noise variance of greatest likelihood, from replicates.
 
@@ -73,7 +71,7 @@ def fit(
     the groups cannot be told apart, or if a replay of a labelled pilot belies the model.
 
     With `kind`, it learns the distribution of means for a threshold question instead. Those
-    arguments, and `columns`, `where` and `missing`, are as in a `Plan`.
+    arguments, and the `keys` that describe tables, such as `columns`, are as in a `Plan`.
 
     Raises:
         ValueError: if a table is wrong, or no item has two replicates.
@@ -86,10 +84,10 @@ def fit(
         raise InputError(f"hits must be low or high, not {hits!r:.60}")
     if hits and (threshold or labels is not None):
         raise InputError("labels or a threshold already say which items are hits; leave hits out")
-    keys = {"columns": columns, "where": where, "missing": missing}
+    fields.section("", keys, KEYS)
     if threshold:
         return _learnt({"pilot": {"readings": pilot, "labels": labels}} | question | keys)
-    readings, known = read_pilot(pilot, labels, TableKeys.checked(columns, where, missing))
+    readings, known = read_pilot(pilot, labels, TableKeys.checked(**keys))
     with progress("Fitting the two groups"):
         return fit_groups(readings, known, miss_cost, hits)
 

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Collection, Hashable
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -10,32 +11,34 @@ import yaml
 
 from pipeline.common import fields
 from pipeline.common.errors import InputError, InputWarning
+from pipeline.tables.decoding import decode, read_bytes
 
-# Left blank, one of these would silently change the answer. The others just mean "none".
-_NEVER_BLANK = ("noise_var", "miss_cost", "whole_units", "kind", "fdr")
+# Left blank, any other key could change the verdicts unnoticed.
+_MAY_BE_BLANK = ("budget", "stages", "seed", "concurrency", "retries", "timeout", "units_per_call")
+_TEXT = "tag:yaml.org,2002:str"
 
 
 def read_plan(path: str | os.PathLike[str], keys: Collection[str]) -> dict[str, Any]:
     """The keys that the file gives. The files that it names are looked for beside it."""
+    if (decoded := decode(read_bytes(os.fspath(path)))) is None:
+        raise InputError(f"{path}: not text in UTF-8, UTF-16 or cp1252; save the plan as UTF-8")
     try:
-        # Given bytes, YAML honours a byte-order mark. Other code pages can only matter in a
-        # comment or a file's name, and a wrong name is reported.
-        content = Path(path).read_bytes()
-        utf16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")
-        loader = _StrictLoader(content if utf16 else content.decode(errors="replace"))
+        loader = _StrictLoader(decoded[0])
         plan = fields.section("", loader.get_single_data(), keys)
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}") from None
+    except RecursionError:
+        raise InputError(f"{path}: nested too deeply to be a plan") from None
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         place = f", line {mark.line + 1}" if mark else ""
         cause = getattr(error, "problem", None) or "this is not YAML text"
+        if "\u00a0" in decoded[0]:
+            cause += "; look for a no-break space, which YAML does not take as a space"
         raise InputError(f"{path}{place}: {cause}") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     for key, line in loader.blanks:
         blank = f"{path}, line {line}: {key} is blank"
-        if key in _NEVER_BLANK:
+        if key not in _MAY_BE_BLANK:
             raise InputError(f"{blank}. Fill it in, or delete the line to take the default")
         message = f"{blank}, which is read as not given. Fill it in, or delete the line"
         warnings.warn(message, InputWarning, stacklevel=3)
@@ -49,7 +52,7 @@ def read_plan(path: str | os.PathLike[str], keys: Collection[str]) -> dict[str, 
 class _StrictLoader(yaml.SafeLoader):
     """Refuses a repeated key, and reads 010 as ten and 1:30 as text, where YAML 1.1 would not."""
 
-    def __init__(self, text: str | bytes) -> None:
+    def __init__(self, text: str) -> None:
         super().__init__(text)
         self.blanks: list[tuple[str, int]] = []  # Keys with nothing after them, and their lines.
 
@@ -61,16 +64,27 @@ class _StrictLoader(yaml.SafeLoader):
                     problem=f"{key.value} is given twice", problem_mark=key.start_mark
                 )
             seen.append(key.value)
-            if key.value == "items" and isinstance(value, yaml.SequenceNode):
-                for name in value.value:  # Else no, null and 2024-09-02 would be renamed.
-                    name.tag = "tag:yaml.org,2002:str"
+            if key.value in ("items", "columns", "values", "where"):
+                _keep_as_text(value)
             if value.tag.endswith(":null") and value.value == "":
                 self.blanks.append((key.value, key.start_mark.line + 1))
         return super().construct_mapping(node, deep)
 
 
-for _tag in ("int", "float"):  # The checks in `fields` read numbers from their text.
+# The checks in `fields` read numbers from their text.
+for _tag in ("int", "float", "timestamp"):
     _StrictLoader.add_constructor(f"tag:yaml.org,2002:{_tag}", lambda _, node: node.value)
+
+
+def _keep_as_text(parent: yaml.Node) -> None:
+    """Names and words such as no and null, which YAML would read as something else."""
+    is_mapping = isinstance(parent, yaml.MappingNode)
+    children = chain(*parent.value) if is_mapping else parent.value
+    for node in () if isinstance(parent, yaml.ScalarNode) else children:
+        if not isinstance(node, yaml.ScalarNode):
+            _keep_as_text(node)
+        elif node.value and not (is_mapping and node.tag.endswith((":null", ":merge"))):
+            node.tag = _TEXT
 
 
 def _beside(folder: Path, name: Any) -> Any:

@@ -26,4 +26,6 @@ class Common:
     @cached_property
     def pilot(self) -> tuple[Readings | None, Flags | None]:
         """Its readings and its labels, read when they are first needed."""
-        return read_pilot(*self.pilot_files, self.keys) if self.pilot_files else (None, None)
+        if self.pilot_files is None:
+            return None, None
+        return read_pilot(*self.pilot_files, self.keys, listed=list(self.items.get("item", ())))

@@ -21,10 +21,15 @@ def remedy_for(value: float) -> str:
 
 def notice_codes(readings: "Readings") -> None:
     """For where no prior says what is possible, and only the other readings do."""
+    if "extreme_values" in readings.keys.accept:
+        return
     values = readings.value[~np.isnan(readings.value)]
     for value in filter(is_code, {values.min(initial=np.inf), values.max(initial=-np.inf)}):
         if (others := values[values != value]).size:
             low, high = np.quantile(others, [0.1, 0.9])
             if max(low - value, value - high) > _FAR * (high - low):
-                message = f"the value {value:.10g} is far from all others. {remedy_for(value)}."
-                readings.warn(int((readings.value == value).argmax()), message)
+                keys, position = readings.keys, int((readings.value == value).argmax())
+                choices = {"a lost reading": keys.line("missing", [f"{value:.10g}"])}
+                choices["a real reading"] = keys.line("accept", ["extreme_values"])
+                message = f"the value {value:.10g} is far from all others. Say what it is:"
+                raise readings.error(position, message, choices)

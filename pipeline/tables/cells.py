@@ -1,4 +1,4 @@
-"""Cells as they were stored: their text, and which of them are alike."""
+"""Single cells: their text, and how a message shows them."""
 
 import re
 import unicodedata
@@ -8,6 +8,7 @@ from itertools import count
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 # Either objects, of which an empty one is "", or numbers, of which an empty one is NaN.
@@ -43,13 +44,13 @@ def as_text(cell: object) -> str:
     if isinstance(cell, float | np.floating):
         # A workbook keeps the whole number 7 as 7.0.
         return str(cell).removesuffix(".0") if cell == cell else ""
-    return str(cell)
+    return "" if cell is None else str(cell)
 
 
 def show(cell: object) -> str:
     """A cell, quoted and short enough for a message."""
     text = as_text(cell)
-    return repr(text if len(text) <= 60 else f"{text[:57]}...")
+    return repr(text if len(text) <= 60 else f"{text[:27]}...{text[-30:]}")
 
 
 def show_some(cells: Iterable[object], most: int = 6) -> str:
@@ -72,10 +73,7 @@ def as_cells(cells: list[Any]) -> Cells:
 
 
 def is_blank(row: Iterable[object]) -> bool:
-    for cell in row:  # noqa: SIM110 - all() is slower
-        if not isinstance(cell, str) or cell.strip():
-            return False
-    return True
+    return all(isinstance(cell, str) and not cell.strip() for cell in row)
 
 
 def numbered(keys: list[Any]) -> tuple[list[Any], Integers]:
@@ -83,3 +81,11 @@ def numbered(keys: list[Any]) -> tuple[list[Any], Integers]:
     code_of: dict[Any, int] = defaultdict(count().__next__)
     codes = np.fromiter(map(code_of.__getitem__, keys), np.int64, len(keys))
     return list(code_of), codes
+
+
+def grouped(*codes: Integers) -> Integers:
+    """Numbers the distinct combinations of codes, each of which is -1 or more."""
+    groups = np.zeros(len(codes[0]), dtype=np.int64)
+    for each in codes:
+        groups = pd.factorize(groups * (each.max(initial=0) + 2) + each + 1)[0].astype(np.int64)
+    return groups

@@ -1,109 +1,199 @@
-"""Text with a separator between cells."""
+"""Text with a separator between cells, which pyarrow splits."""
 
 import csv
+import io
 import re
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
-from itertools import chain, islice
+from collections import Counter
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
 
 from pipeline.common.errors import InputError
-from pipeline.tables.decoding import check_cell_count
-from pipeline.tables.grid import Rows, from_rows
+from pipeline.tables.cells import Integers, is_blank
+from pipeline.tables.column import Column
+from pipeline.tables.decoding import check_limits
 from pipeline.tables.guessing import missing_header
-from pipeline.tables.header import Layout, Row, find_header
-from pipeline.tables.regular import from_regular
-from pipeline.tables.table import BLOCK_ROWS, Head, Table
+from pipeline.tables.header import HEADER_ROWS, Layout, find_header, titles_of
+from pipeline.tables.table import Table
 
-_SEPARATORS = (",", ";", "\t", "|")
+_SEPARATORS = ("\t", ";", "|", ",")  # A comma comes last, since it may also be a decimal mark.
 _NO_SEPARATOR = "\x1f"
-_JSON = re.compile(r'[\s\[{]*"[^"]*"\s*:')
-_WHOLE_OBJECT = re.compile(r"\s*(\{.*\}\s*)?$")
+_TOP_BYTES = 2**22
+_QUOTED = rb'"[^"]*+(?:""[^"]*+)*+"'
 
 
-def from_delimited(
-    name: str,
-    top: list[str],
-    rest: Iterable[str],
-    line_count: int,
-    utf8: bytes | None,
-    layout: Layout,
-) -> Table:
-    """Read the lines `top`, among which is the header, and the `rest`.
+def from_delimited(name: str, text: bytes, layout: Layout) -> Table:
+    """`text` is UTF-8."""
+    check_limits(name, rows=_line_count(text) - 1)
+    top = [
+        line.decode(errors="ignore") for line in text[:_TOP_BYTES].splitlines(True)[:HEADER_ROWS]
+    ]
+    start, separator, header = _find_header(name, top, layout)
+    place = f"{name}, row {start + 1}"
+    layout = layout.for_header(header)
+    found = layout.match(header).found
+    body = text[len("".join(top[:start]).encode()) :]
+    lines = _line_count(body)
+    # Short rows are padded, so the size counts every column.
+    check_limits(name, lines * len(header), cells=(lines - 1) * sum(map(len, found.values())))
 
-    `utf8` is all of that, without a byte-order mark, if it is at hand in that encoding.
-    """
-    start, separator = _find_header(name, top, layout)
-    lines = chain(top[start:], rest)
-    header = next(_parsed(name, lines, separator, start + 1, size=1))[1][0]
-    head = Head.of(f"{name}, row {start + 1}", header, layout)
-    check_cell_count(name, (line_count - start - 1) * len(head.used))
-    above = start + _lines_in(header)
-    table = None
-    # Among priors, empty rows need a look.
-    if utf8 is not None and layout.shapes[0] and above < len(top):
-        offset = len("".join(top[:above]).encode())
-        table = from_regular(name, utf8[offset:], separator, above + 1, head, layout)
-    if table is None:
-        table = from_rows(name, "text", head, layout, _parsed(name, lines, separator, above + 1))
-    return replace(table, usual_decimal_mark="," if separator == ";" else ".")
+    body = _with_sound_quotes(name, body, separator, start + 1)
+    cells, widths = _split(body, separator, len(header))
+    rows = start + 1 + np.arange(len(widths))
+    if lines > len(widths):  # Some cells hold line breaks.
+        breaks = sum(pc.count_substring_regex(each, r"\r\n|\r|\n").to_numpy() for each in cells)
+        rows += np.cumsum(breaks) - breaks
+    skipped = int(any(header))
+    table = Table(
+        name,
+        rows[skipped:],
+        "delimited",
+        header,
+        lambda position: Column.of_arrow(cells[position][skipped:]),
+        layout,
+        place,
+        decimal_mark="," if separator == ";" else ".",
+    )
+    _check_widths(table, widths[skipped:])
+    return table
 
 
-def _find_header(name: str, top: list[str], layout: Layout) -> tuple[int, str]:
-    """The header's line and the separator, which is the one that reveals the most columns."""
-    candidates, searched = [], []
-    for separator in _SEPARATORS:
-        # Each line is tried as a fresh start, so a stray quote in a title does no harm.
-        rows = [_first_record(top[line:], separator) for line in range(len(top))]
-        searched.append([(f"{name}, row {line + 1}", row) for line, row in enumerate(rows)])
-        if (start := find_header(rows, layout)) is not None:
-            header = rows[start]
-            candidates.append((len(layout.recognised(header)), -start, len(header), separator))
-    if not candidates:
-        if any(_JSON.match(line) for line in top):
-            row = next((i for i, line in enumerate(top, 1) if not _WHOLE_OBJECT.match(line)), 1)
-            raise InputError(
-                f"{name}, row {row}: this is JSON, but not JSON Lines. Write one whole object on "
-                "each line, with no brackets around them, and no commas or comments between."
-            )
+def _line_count(text: bytes) -> int:
+    ends = text.count(b"\n") + (b"\r" in text and text.count(b"\r") - text.count(b"\r\n"))
+    return ends + (not text.endswith((b"\n", b"\r")))
+
+
+def _find_header(name: str, top: list[str], layout: Layout) -> tuple[int, str, list[str]]:
+    """Its line, the separator that reveals the most columns, and the titles."""
+    # Each line is tried as a fresh start, so a stray quote in a title does no harm.
+    splits = {
+        separator: [_first_row(top[line:], separator) for line in range(len(top))]
+        for separator in _SEPARATORS
+    }
+    candidates = [
+        (len(layout.recognised(rows[start])), -start, len(rows[start]), separator)
+        for separator, rows in splits.items()
+        if (start := find_header(rows, layout)) is not None
+    ]
+    if candidates:
+        _, negated_start, _, separator = max(candidates)
+        start, header = -negated_start, titles_of(splits[separator][-negated_start])
+    elif layout.keys.header:
+        searched = [
+            [(f"{name}, row {line}", row) for line, row in enumerate(rows, start=1)]
+            for rows in splits.values()
+        ]
         raise missing_header(name, searched, layout)
-    _, negated_start, width, separator = max(candidates)
+    else:
+        separator, width = _usual_split(splits, layout)
+        start, header = 0, [""] * width
     # In a single column, a comma is part of a name or a number.
-    return -negated_start, separator if width > 1 else _NO_SEPARATOR
+    return start, separator if len(header) > 1 else _NO_SEPARATOR, header
 
 
-def _first_record(lines: list[str], separator: str) -> list[str]:
-    try:
+def _first_row(lines: list[str], separator: str) -> list[str]:
+    with suppress(csv.Error):
         return next(csv.reader(lines, delimiter=separator, skipinitialspace=True))
-    except csv.Error:
-        return []
+    return []
 
 
-def _parsed(
-    name: str, lines: Iterable[str], separator: str, first_row: int, size: int = BLOCK_ROWS
-) -> Iterator[Rows]:
-    # Unless strict, an unclosed quote swallows the rest of the file.
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
-    while True:
-        before = reader.line_num
-        records: list[Row] = []
-        try:
-            records.extend(islice(reader, size))
-        except csv.Error as error:
-            row = first_row + before + sum(map(_lines_in, records))
-            raise InputError(
-                f"{name}, row {row}: cannot be split into cells ({error}). "
-                "Look for a stray or missing quotation mark."
-            ) from None
-        if not records:
-            return
-        offsets = np.arange(len(records))
-        if reader.line_num - before > len(records):
-            offsets = np.cumsum([0, *map(_lines_in, records[:-1])])
-        yield first_row + before + offsets, records
+def _usual_split(splits: dict[str, list[list[str]]], layout: Layout) -> tuple[str, int]:
+    """Without a header: the separator that most lines have, and the number of columns."""
+    separator = max(splits, key=lambda each: sum(len(row) > 1 for row in splits[each]))
+    widths = Counter(len(row) for row in splits[separator] if not is_blank(row)) or Counter([1])
+    # Rows of replicates may be ragged, so any column that the keys name counts.
+    found = layout.match([""] * max(widths)).found.values()
+    named = [at + 1 for places in found for (at,) in places]
+    return separator, max([min(widths.most_common(), key=lambda n: (-n[1], n[0]))[0], *named])
 
 
-def _lines_in(record: Row) -> int:
-    text = ",".join(map(str, record))
-    return 1 + text.count("\n") + text.count("\r") - text.count("\r\n")
+def _with_sound_quotes(name: str, body: bytes, separator: str, first_row: int) -> bytes:
+    """pyarrow lets an unclosed quote swallow rows, and takes one after a space as text."""
+    if b'"' not in body:
+        return body
+    other = rb"[^%b\r\n]" % separator.encode()  # neither a separator nor a line break
+    if b' "' in body:
+        body = re.sub(rb"(?<!%b) *+(%b)" % (other, _QUOTED), rb"\1", body)
+    sound = rb'(?:[^"]++|(?<!%b)%b *+(?!%b)|(?<=%b)")*+' % (other, _QUOTED, other, other)
+    end = next(re.finditer(sound, body)).end()
+    if end < len(body):
+        raise InputError(
+            f"{name}, row {first_row - 1 + _line_count(body[: end + 1])}: cannot be split into "
+            "cells. Look for a stray or missing quotation mark."
+        )
+    return body
+
+
+def _split(body: bytes, separator: str, width: int) -> tuple[list[Any], Integers]:
+    """`width` columns of text, and the number of cells in each row, less any empty extra ones."""
+    evened: list[str] = []  # The rows of another width are set aside, and then split again.
+    counts: dict[int, int] = {}
+
+    def set_aside(row: Any) -> str:
+        _, count, number, text = row
+        if count < width:
+            text, count = text + separator * (width - count), count if text.strip() else width
+        else:
+            text, *extra = text.rsplit(separator, count - width)
+            is_padding = all(cell.strip() in ("", '""') for cell in extra)
+            text, count = (text, width) if is_padding else (separator * (width - 1), count)
+        evened.append(text)
+        counts[number - 2] = count
+        return "skip"
+
+    def read(text: bytes) -> Any:
+        names = list(map(str, range(width)))
+        return pyarrow.csv.read_csv(
+            io.BytesIO(b"\n" + text + b"\n"),  # so that no cell passes for a byte-order mark
+            # One block, because no row may be longer than a block.
+            pyarrow.csv.ReadOptions(
+                use_threads=False, block_size=len(text) + 9, column_names=names
+            ),
+            pyarrow.csv.ParseOptions(
+                delimiter=separator,
+                newlines_in_values=True,
+                ignore_empty_lines=False,
+                invalid_row_handler=set_aside,
+            ),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        )[1:]
+
+    table = read(body.removesuffix(b"\n").removesuffix(b"\r"))
+    widths = np.full(len(table) + len(counts), width)
+    if counts:
+        widths[at := list(counts)] = list(counts.values())
+        order = np.concatenate([np.delete(np.arange(len(widths)), at), at])
+        table = pa.concat_tables([table, read("\n".join(evened).encode())]).take(np.argsort(order))
+    return table.columns, widths
+
+
+def _check_widths(table: Table, widths: Integers) -> None:
+    """A row of the wrong length may have been split in the wrong places."""
+    width = len(table.header)
+    may_lack = {*table.layout.optional, *table.layout.secondary} - {"stage", "batch"}
+    needed = [
+        at
+        for role, places in table.positions.items()
+        if role not in may_lack and (role != "stage" or role in table.layout.optional)
+        for at in ([min(places)] if role in ("value", "counts", "items") else places)
+    ]
+    for position in map(int, np.flatnonzero((widths > width) | (widths <= max([-1, *needed])))):
+        if (count := widths[position]) > width:
+            above = "under a header of" if any(table.header) else "where other rows have"
+            raise table.error(
+                position,
+                f"{count} cells {above} {width}. Put quotes around a name or number that holds "
+                "the separator, such as a decimal comma. If they are further replicates, give "
+                "their columns titles.",
+            )
+        if not is_blank(table.used[at][position] for at in table.used):
+            title = table.title(min(at for at in needed if at >= count))
+            raise table.error(
+                position,
+                f"the row ends before the column {title!r}. Complete it, with the same separator "
+                "as the others, or remove it.",
+            )

@@ -1,51 +1,99 @@
-"""The rows that `where` keeps."""
+"""The rows that count: not clutter, and kept by `where`."""
 
 import re
 
 import numpy as np
 
-from pipeline.tables.cells import Flags, first, match_key, show, show_some
+from pipeline.tables.cells import Flags, as_text, first, match_key, show, show_some, unpadded
 from pipeline.tables.header import WHERE
-from pipeline.tables.keys import TableKeys
-from pipeline.tables.notation import WORDS, plain_number
+from pipeline.tables.notation import WORDS, is_readable, plain_number
 from pipeline.tables.table import Table
 
+_MOST_HEADER_ROWS = 5
 
-def selected(table: Table, keys: TableKeys) -> Table:
-    for title, wanted in keys.where:
-        if WHERE + title in table.columns and len(table):
-            table = table.only(_matching(table, title, wanted))
+
+def selected(table: Table) -> Table:
+    table = table.take(~(_empty_rows(table) | _header_rows(table)))
+    for title, wanted in table.keys.where:
+        if WHERE + title in table and len(table):
+            listed = _listed(table, title, wanted)
+            table = table.take(~listed if title in table.keys.negated else listed)
     return table
 
 
-def _matching(table: Table, title: str, wanted: tuple[str, ...]) -> Flags:
-    """A value keeps the rows that spell it alike or, failing any, those that mean the same.
+def _empty_rows(table: Table) -> Flags:
+    if table.layout.shapes[0]:
+        skipped = (WHERE, *table.layout.secondary)
+        columns = [
+            c for role, cs in table.columns.items() if not role.startswith(skipped) for c in cs
+        ]
+    elif table.format in ("delimited", "workbook"):  # Among priors, any cell makes a row a test.
+        columns = list(map(table.load, range(len(table.header))))
+    else:
+        return np.zeros(len(table), dtype=bool)
+    empty = np.ones(len(table), dtype=bool)
+    for column in columns:
+        if empty.any():
+            empty &= column.is_empty()
+    if not table.layout.shapes[0] and (below := ~empty & (np.cumsum(empty) > 0)).any():
+        message = "empty rows above this one are skipped. If they stand for tests, fill in a value."
+        table.warn(first(below), message)
+    return empty
+
+
+def _header_rows(table: Table) -> Flags:
+    """Files joined end to end repeat the header, and surveys have further ones under the first."""
+    found = np.full(len(table), table.format in ("delimited", "workbook") and any(table.header))
+    for at in [*table.used, *range(len(table.header))]:
+        if found.any():
+            texts, codes = (table.used.get(at) or table.load(at)).texts()
+            found &= np.array([unpadded(text) == table.header[at] for text in texts])[codes]
+    for row in range(min(len(table) - 1, _MOST_HEADER_ROWS) if "items" in table else 0):
+        if any(is_readable(as_text(column[row]), table.keys) for column in table.columns["items"]):
+            break
+        others = (table.load(at) for at in range(len(table.header)) if at not in table.used)
+        if any(plain_number(as_text(column[row])) is not None for column in others):
+            break
+        found[row] = True
+    return found
+
+
+def _listed(table: Table, title: str, wanted: tuple[str, ...]) -> Flags:
+    """A value finds the rows that spell it alike or, failing any, those that mean the same.
 
     So 0.7 finds 0.70, but version 3.1 is kept apart from 3.10 where the file has both.
     """
-    texts, codes = table[WHERE + title].texts()
+    column = table[WHERE + title]
+    texts, codes = column.texts()
     spellings, meanings = list(map(_spelling, texts)), list(map(_meaning, texts))
-    kept, near = np.zeros(len(texts), dtype=bool), np.zeros(len(texts), dtype=bool)
+    found, near = np.zeros(len(texts), dtype=bool), np.zeros(len(texts), dtype=bool)
+    is_negated = title in table.keys.negated
     for value in wanted:
         spelling, meaning = _spelling(value), _meaning(value)
         exact = np.array([each == spelling for each in spellings])
         alike = np.array([each == meaning for each in meanings])
-        if not alike.any():
+        if not (alike.any() or is_negated):
             raise table.error(
                 0,
                 f"no row from here on has {title} {show(value)}, only {show_some(texts)}. "
                 "Correct `where`.",
             )
-        kept |= exact if exact.any() else alike
+        found |= exact if exact.any() else alike
         near |= alike
-    if (left_out := (near & ~kept)[codes]).any():
-        position = first(left_out)
-        table.warn(
-            position,
-            f"rows with {title} {show(texts[codes[position]])} are left out, since `where` "
-            f"spells it {show_some(wanted)}. If they belong, list both spellings.",
+    if (near & ~found).any() and "similar_values" not in table.keys.accept:
+        both = [*wanted, *(texts[code].strip() for code in np.flatnonzero(near & ~found))]
+        table.refuse(
+            column,
+            (near & ~found)[codes],
+            f"differs only in spelling from {show_some(wanted)} in `where`. Say which is meant:",
+            {
+                "the same": table.keys.line(
+                    "where", {title: {"not": both} if is_negated else both}
+                ),
+                "another value": table.keys.line("accept", ["similar_values"]),
+            },
         )
-    return kept[codes]
+    return found[codes]
 
 
 def _spelling(text: str) -> str:

@@ -1,172 +1,125 @@
-"""One form for every source: the wanted columns' raw cells, and the row that each came from."""
+"""One form for every source: a header, its columns, and the row that each cell came from."""
 
 import warnings
-from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal, NamedTuple
-
-import numpy as np
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
 
 from pipeline.common.errors import InputError, InputWarning
-from pipeline.common.progress import reached
-from pipeline.tables import titles
-from pipeline.tables.cells import Cells, Flags, as_text, first, show
-from pipeline.tables.column import Column, ColumnBuilder
-from pipeline.tables.decoding import check_cell_count
-from pipeline.tables.header import JOURNAL_COLUMNS, WHERE, Layout, Row, column_name, locate_columns
+from pipeline.tables.cells import Cells, Flags, Integers, first, show
+from pipeline.tables.column import Column
+from pipeline.tables.header import WHERE, Layout, column_name, is_journal
+from pipeline.tables.keys import TableKeys
 
-BLOCK_ROWS = 1000  # Larger blocks outlive the young generation of Python's garbage collector.
-
-# Looking a cell up among many is slower than parsing a number, but faster than checking a name.
-_MOST_SHARED_NUMBERS = 2000
-_MOST_SHARED_NAMES = 200_000
-_MOST_LEVELS = 20
-_MOST_WATCHED = 16
-_MOST_SUSPECTS = 4
-
-Kind = Literal["text", "workbook", "records", "frame"]
-
-
-class Block(NamedTuple):
-    """Some rows: the user's numbers for them, and the cells of the column at a position.
-
-    Those are a list, an array of numbers, or a column of text.
-    """
-
-    rows: Cells
-    column: Callable[[int], list[Any] | Cells | Column]
+Format = Literal["delimited", "workbook", "lines", "document", "parquet", "frame"]
+Choices = Mapping[str, str] | None  # lines for the plan, each by the case that it suits
 
 
 @dataclass(frozen=True)
-class Place:
+class Origin:
     """Where rows came from, so that a message can name one."""
 
     name: str
     rows: Cells  # the user's own row numbers, or a DataFrame's index
-    kind: Kind
+    format: Format
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def row(self, position: int) -> str:
-        return f"{'index' if self.kind == 'frame' else 'row'} {self.rows[position]}"
+        noun = {"frame": "index", "document": "record"}.get(self.format, "row")
+        return f"{noun} {self.rows[position]}"
 
-    def error(self, position: int, message: str) -> InputError:
-        return InputError(f"{self.name}, {self.row(position)}: {message}")
+    def error(self, position: int | None, message: str, choices: Choices = None) -> InputError:
+        lines = "".join(f"\n  {line}  # {case}" for case, line in (choices or {}).items())
+        return InputError(f"{self._place(position)}: {message}{lines}")
 
-    def warn(self, position: int, message: str) -> None:
-        warnings.warn(f"{self.name}, {self.row(position)}: {message}", InputWarning, stacklevel=3)
+    def warn(self, position: int | None, message: str) -> None:
+        warnings.warn(f"{self._place(position)}: {message}", InputWarning, stacklevel=3)
+
+    def _place(self, position: int | None) -> str:
+        return self.name if position is None else f"{self.name}, {self.row(position)}"
 
 
 @dataclass(frozen=True)
-class Table(Place):
-    header: Row
-    columns: dict[str, list[Column]]  # by role
-    ignored: list[Column] = field(default_factory=list)  # those that may deserve a notice
-    usual_decimal_mark: str = "."
+class Table(Origin):
+    header: list[str]  # "" for a column without a title
+    load: Callable[[int], Column]  # Most columns are never asked for.
+    layout: Layout
+    header_place: str  # for messages about the header
+    decimal_mark: str = "."  # the usual one in such a file
+    is_guessed: bool = False  # whether the text's code page was assumed
+    stacked: dict[str, list[Column]] | None = None  # by role, if the file has a column an item
+
+    @property
+    def keys(self) -> TableKeys:
+        return self.layout.keys
+
+    @property
+    def is_journal(self) -> bool:
+        return is_journal(self.header)
+
+    @cached_property
+    def positions(self) -> dict[str, list[int]]:
+        """Those of each role's columns, for the roles that the header has."""
+        found = self.layout.match(self.header).found
+        for role, places in found.items():
+            is_needed = role == "batch" or role not in self.layout.secondary
+            counts = Counter(at[0] for at in places for _ in at)
+            if is_needed and (twice := [at for at, count in counts.items() if count > 1]):
+                cause = f"the column {self.title(twice[0])!r} appears twice"
+                raise InputError(f"{self.header_place}: {cause}. Rename or remove one.")
+        return {role: [at[0] for at in places] for role, places in found.items()}
+
+    @cached_property
+    def used(self) -> dict[int, Column]:
+        """The columns that have a role, by position."""
+        return {at: self.column(at) for places in self.positions.values() for at in places}
+
+    @cached_property
+    def columns(self) -> dict[str, list[Column]]:
+        positions = self.positions.items()
+        return self.stacked or {role: [self.used[at] for at in ats] for role, ats in positions}
+
+    def __contains__(self, role: str) -> bool:
+        return role in (self.stacked or self.positions)
 
     def __getitem__(self, role: str) -> Column:
         return self.columns[role][0]
 
-    def only(self, kept: Flags) -> "Table":
-        def cut(columns: list[Column]) -> list[Column]:
-            return [column.only(kept) for column in columns]
+    def title(self, position: int) -> str:
+        """What the keys call a column."""
+        return self.header[position] or str(position + 1)
 
-        if kept.all():
+    def titles(self, role: str) -> list[str]:
+        return [self.title(at) for at in self.positions.get(role, ())]
+
+    def column(self, position: int) -> Column:
+        return replace(self.load(position), title=self.header[position] or f"column {position + 1}")
+
+    def ignored(self) -> list[int]:
+        """The positions of the columns that have no role, and that `ignore` does not list."""
+        meant = set(map(column_name, self.keys.names("ignore") + self.keys.names("label")))
+        negated = [WHERE + title for title in self.keys.negated]  # These may still vary.
+        taken = {at for role, ats in self.positions.items() if role not in negated for at in ats}
+        unused = (at for at in range(len(self.header)) if at not in taken)
+        return [at for at in unused if column_name(self.title(at)) not in meant]
+
+    def take(self, rows: Flags | Integers) -> "Table":
+        def load(position: int) -> Column:
+            return (self.used.get(position) or self.load(position)).take(rows)
+
+        if rows.dtype == bool and rows.all():
             return self
-        columns = {role: cut(columns) for role, columns in self.columns.items()}
-        return replace(self, rows=self.rows[kept], columns=columns, ignored=cut(self.ignored))
+        return replace(self, rows=self.rows[rows], load=load)
 
-    def refuse(self, column: Column, wrong: Flags, complaint: str) -> None:
+    def line_without(self, role: str) -> str:
+        return self.keys.line_ignoring(*self.titles(role))
+
+    def refuse(self, column: Column, wrong: Flags, fault: str, choices: Choices = None) -> None:
         if wrong.any():
-            position = first(wrong)
-            raise self.error(position, f"{column.title} {show(column[position])} {complaint}")
-
-
-class Head(NamedTuple):
-    """A header, and the positions of each role's columns in it."""
-
-    titles: Row
-    positions: dict[str, list[int]]
-
-    @classmethod
-    def of(cls, place: str, header: Row, layout: Layout) -> "Head":
-        return cls(header, locate_columns(place, header, layout))
-
-    @property
-    def used(self) -> list[int]:
-        return list(dict.fromkeys(at for places in self.positions.values() for at in places))
-
-
-def gather(
-    name: str,
-    kind: Kind,
-    head: Head,
-    layout: Layout,
-    blocks: Iterable[Block],
-    bulky: Collection[int] = (),
-) -> Table:
-    """Join blocks into a table without empty rows. Ignored columns in `bulky` are never read."""
-    used = head.used
-    suspects, watched = _worth_watching(head, layout, bulky)
-    names = [as_text(cell).strip() for cell in head.titles]
-    builders = {at: ColumnBuilder(names[at], _MOST_SHARED_NUMBERS) for at in [*used, *suspects]}
-    for at in head.positions.get("item", ()):
-        builders[at] = ColumnBuilder(names[at], _MOST_SHARED_NAMES)
-    builders |= {at: ColumnBuilder(names[at], _MOST_LEVELS, is_exact=False) for at in watched}
-    numbers, total = [np.empty(0, np.int64)], 0
-    for block in blocks:
-        numbers.append(block.rows)
-        total += len(block.rows)
-        check_cell_count(name, total * len(used))
-        reached(f"{total:,} rows")
-        for at, builder in list(builders.items()):
-            builder.add(block.column(at))
-            if builder.has_many and at in watched:
-                del builders[at]
-
-    built = {at: builders.pop(at).built() for at in sorted(builders)}
-    columns = {
-        role: [
-            built[at] if layout.keys.names(role) else replace(built[at], title=role)
-            for at in places
-        ]
-        for role, places in head.positions.items()
-    }
-    ignored = [column for at, column in built.items() if at not in used]
-    table = Table(name, np.concatenate(numbers), kind, head.titles, columns, ignored)
-    # Where a row's position is its identity, an empty one still counts.
-    return table.only(~_empty_rows(table, layout)) if layout.shapes[0] else table
-
-
-def _worth_watching(
-    head: Head, layout: Layout, bulky: Collection[int]
-) -> tuple[list[int], list[int]]:
-    """Ignored columns whose titles look like part of the readings, and some of the others."""
-    if not layout.holds_readings:
-        return [], []
-    names = list(map(column_name, head.titles))
-    meant = layout.claimed.union(JOURNAL_COLUMNS if set(JOURNAL_COLUMNS) <= set(names) else ())
-    used = set(head.used)
-    ignored = [at for at, name in enumerate(names) if at not in used and name not in meant]
-    values = [head.titles[at] for at in head.positions.get("value", ())]
-    # A column without a title matters after the values, as under a merged cell. Before, it is
-    # an index.
-    start = min(head.positions.get("value", [len(names)]))
-    ignored = [at for at in ignored if names[at] or at > start]
-    replicates = [at for at in ignored if titles.is_replicate_of(head.titles[at], values)]
-    counts = [at for at in ignored if titles.is_count(head.titles[at])]
-    suspects = [*replicates[:_MOST_SUSPECTS], *counts[:_MOST_SUSPECTS]] if values else []
-    if {"successes", "trials"} <= head.positions.keys():
-        suspects = [at for at in ignored if names[at] == "failures"]
-    others = [at for at in ignored if at not in suspects and at not in bulky]
-    return suspects, others[:_MOST_WATCHED]
-
-
-def _empty_rows(table: Table, layout: Layout) -> Flags:
-    empty = np.ones(len(table), dtype=bool)
-    for role, columns in table.columns.items():
-        if role not in layout.aside and not role.startswith(WHERE):
-            for column in columns:
-                empty = column.empty(among=empty)
-    return empty
+            raise self.error(
+                first(wrong), f"{column.title} {show(column[first(wrong)])} {fault}", choices
+            )

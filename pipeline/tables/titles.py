@@ -1,10 +1,11 @@
-"""What a column's title suggests that it holds. This informs messages, and never a result."""
+"""What a column's title suggests that it holds. This may stop a reading, but never changes one."""
 
+import difflib
 import re
 from collections.abc import Sequence
 
 from pipeline.tables.cells import as_text
-from pipeline.tables.header import column_name, resembles
+from pipeline.tables.header import column_name
 
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\dA-Z_]+|\d+")
 _NUMBERED = re.compile(r"(.*?)[ _.\-#(]*(?<!\d)(\d{1,2})\)?")
@@ -19,25 +20,50 @@ _AGAIN = re.compile(f"(second|third|2nd|3rd|repeat|duplicate|retest|rerun){_REPL
 _WORDS = {
     role: set(words.split())
     for role, words in {
-        "item": "id name item gene compound test prompt question example task doc sample well key",
+        "name": "id name key label index idx no num number type",
+        "item": "item gene compound test prompt question problem example task doc command instance",
         "stage": "stage round phase wave",
-        "value": "value score reading result rating mean average avg signal acc accuracy vote",
+        "value": "value score reading result rating mean average avg signal acc accuracy vote "
+        "reward grade correct pass passed success resolved match",
         "successes": "success successes correct pass passes passed passing wins hits positive yes "
         "conversions clicks k",
         "failures": "failure failures fail fails failed failing wrong incorrect losses negative no",
         "trials": "trials total attempts visitors impressions views tested",
         "sd": "sd std stdev stddev deviation",
         "label": "label truth gold class hit active is",
-        "condition": "model condition treatment dose concentration metric filter benchmark dataset "
-        "task assay strain variable analyte",
-        "repetition": "rep replicate repeat run seed trial epoch plate batch day rater worker "
-        "judge annotator well call unit",
+        "expense": "token tokens cost price bytes length timestamp",
+        "condition": "model llm agent system engine condition treatment drug dose concentration "
+        "conc metric filter scorer benchmark dataset task assay strain genotype variable analyte "
+        "arm variant method algorithm strategy config configuration setting temperature version "
+        "timepoint",
+        "repetition": "rep replicate repeat repetition run seed trial epoch iteration iter attempt "
+        "sample fold fork process session block plate batch lane well day date time timestamp "
+        "guide sgrna rater worker judge annotator labeler labeller coder grader reviewer assessor "
+        "evaluator observer operator reader voter participant respondent subject user person "
+        "panelist response call unit",
     }.items()
 }
 
 
+def _words(title: object) -> list[str]:
+    return [word.casefold() for word in _WORD.findall(re.split(r"[(\[]", as_text(title))[0])]
+
+
 def suggests(title: object, role: str) -> bool:
-    return not _WORDS[role].isdisjoint(word.casefold() for word in _WORD.findall(as_text(title)))
+    """Whether any word of the title is typical of the role."""
+    return not _WORDS[role].isdisjoint(_words(title))
+
+
+def names_a(title: object, role: str) -> bool:
+    """Whether its last noun is typical: `model_name` names a model, but `model_output` does not."""
+    nouns = [word for word in _words(title) if word not in _WORDS["name"] and not word.isdigit()]
+    return bool(nouns) and not _WORDS[role].isdisjoint({nouns[-1], nouns[-1].removesuffix("s")})
+
+
+def resembles(title: object, names: Sequence[str]) -> str | None:
+    """The one of `names` that a title may be a misspelling of."""
+    stem = re.split(r"[(\[]", column_name(title))[0]
+    return next(iter(difflib.get_close_matches(stem, names, 1, 0.8)), None)
 
 
 def _letters(title: object) -> str:

@@ -1,164 +1,138 @@
-"""The rows of an xlsx workbook's sheets, numbered as a spreadsheet shows them."""
+"""The sheet of an xlsx workbook that holds the table, with rows numbered as a spreadsheet does."""
 
 import io
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator
-from xml.etree import ElementTree
-from xml.parsers import expat
 
-from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetVisibleEnum
+import numpy as np
+from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from pipeline.common.errors import InputError
-from pipeline.tables.decoding import MAX_CELLS, check_size
+from pipeline.tables.cells import is_blank
+from pipeline.tables.column import Column
+from pipeline.tables.decoding import MAX_CELLS, check_limits
+from pipeline.tables.guessing import missing_header
+from pipeline.tables.header import HEADER_ROWS, Layout, Row, find_header, titles_of
+from pipeline.tables.table import Table
 
 _ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_FILLED_CELL = re.compile(
-    rb"""<(?:\w+:)?c\s(?:[^>]*?\s)??r\s*=\s*["']([A-Z]+)(\d+)["'][^>]*+(?<!/)>(?!\s*</)"""
-)
-_ERROR_OR_FORMULA = re.compile(rb"""t\s*=\s*["']e["']|[<:]f[\s/>]""")
-_ADDRESS = re.compile(r"([A-Z]+)(\d+)")
-_DAMAGE = (
-    CalamineError,
-    zipfile.BadZipFile,
-    zlib.error,
-    ElementTree.ParseError,
-    expat.ExpatError,
-    KeyError,
-)
-
-Rows = Iterator[tuple[int, list[object]]]
+_DAMAGE = (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError)
+_ADDRESS = rb""" r=["']([A-Z]{%d,})(\d+)["'][^>]*+(?<!/)>(?!\s*</)"""  # of a filled cell
+_SIGNS_OF_FAILURE = (b'"e"', b"'e'", b"<f", b":f")  # an error, or a formula
+_CELL = re.compile(rb"<((?:\w+:)?)c(\s[^>]*?)?(?:/>|>((?:(?!<\1c[\s>]).)*?)</\1c>)", re.DOTALL)
+_TYPE = re.compile(rb"""\st\s*=\s*["'](\w*)["']""")
+_RESULT, _FORMULA = (re.compile(rb"<(?:\w+:)?%b\b[^>]*>([^<]*)" % tag) for tag in (b"v", b"f"))
 
 
 def is_workbook(data: bytes) -> bool:
     return data.startswith((_ZIP, _OLD_OFFICE))
 
 
-def visible_sheets(name: str, data: bytes) -> Iterator[tuple[str, Rows]]:
-    """Each visible worksheet's title and numbered rows."""
+def from_workbook(name: str, data: bytes, layout: Layout) -> Table:
+    sheets = _visible_sheets(name, data)
+    starts = {title: find_header(rows[:HEADER_ROWS], layout) for title, rows in sheets.items()}
+    tables = {
+        title: _table(f"{name}, sheet {title!r}", rows, starts[title], layout)
+        for title, rows in sheets.items()
+        if starts[title] is not None or (rows and not layout.keys.header)
+    }
+    if not tables:
+        searched = [
+            [
+                (f"{name}, sheet {title!r}, row {i}", row)
+                for i, row in enumerate(rows[:HEADER_ROWS], 1)
+            ]
+            for title, rows in sheets.items()
+        ]
+        raise missing_header(name, searched, layout)
+    ranks = {title: layout.rank(table.header) for title, table in tables.items()}
+    best = [title for title in tables if ranks[title] == max(ranks.values())]
+    filled = [title for title in best if len(tables[title])] or best
+    if len(filled) > 1 and len(tables[filled[1]]):
+        raise InputError(
+            f"{name}: the sheets {filled[0]!r} and {filled[1]!r} both hold such a table. "
+            "Save each as its own file, or hide the one that is not wanted."
+        )
+    return tables[filled[0]]
+
+
+def _table(name: str, rows: list[Row], start: int | None, layout: Layout) -> Table:
+    header = [""] * len(rows[0]) if start is None else titles_of(rows[start])
+    above = 0 if start is None else start + 1
+    body = rows[above:]
+    while body and is_blank(body[-1]):
+        body.pop()
+    return Table(
+        name,
+        np.arange(len(body)) + above + 1,
+        "workbook",
+        header,
+        lambda position: Column.of([row[position] for row in body]),
+        layout.for_header(header),
+        f"{name}, row {max(above, 1)}",
+    )
+
+
+def _visible_sheets(name: str, data: bytes) -> dict[str, list[Row]]:
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            check_size(name, sum(member.file_size for member in archive.infolist()))
-            members = _worksheet_members(archive)
-            workbook = CalamineWorkbook.from_filelike(io.BytesIO(data))
-            for sheet in workbook.sheets_metadata:
-                if sheet.visible == SheetVisibleEnum.Visible and sheet.name in members:
-                    xml = archive.read(members[sheet.name])
-                    _check_extent(f"{name}, sheet {sheet.name!r}", xml)
-                    failed = _FailedCells().found_in(xml)
-                    del xml
-                    yield sheet.name, _rows(workbook.get_sheet_by_name(sheet.name), failed)
-    except _DAMAGE:
+        book = CalamineWorkbook.from_filelike(_prepared(name, data))
+        return {
+            sheet.name: list(book.get_sheet_by_name(sheet.name).to_python(skip_empty_area=False))
+            for sheet in book.sheets_metadata
+            if sheet.visible == SheetVisibleEnum.Visible and sheet.typ == SheetTypeEnum.WorkSheet
+        }
+    except InputError:
+        raise
+    except (*_DAMAGE, KeyError, OSError):
         raise InputError(
             f"{name}: not a readable xlsx workbook (damaged, protected by a password, or "
             "another format). Save it as xlsx or CSV, without a password."
         ) from None
 
 
-def _worksheet_members(archive: zipfile.ZipFile) -> dict[str, str]:
-    """Where in the archive each worksheet is, by title."""
-    targets = {
-        link.attrib["Id"]: link.attrib["Target"].removeprefix("/").removeprefix("xl/")
-        for link in ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-        if link.attrib["Type"].endswith("/worksheet")
-    }
-    return {
-        sheet.attrib["name"]: f"xl/{targets[link]}"
-        for sheet in ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
-        for attribute, link in sheet.items()
-        if attribute.endswith("}id") and link in targets
-    }
+def _prepared(name: str, data: bytes) -> io.BytesIO:
+    """The workbook, within the limits, and with the cells that the library would drop as text."""
+    stream = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(data)) as given, zipfile.ZipFile(stream, "w") as copy:
+        check_limits(name, size=sum(member.file_size for member in given.infolist()))
+        given.getinfo("xl/workbook.xml")  # The library reads ods too, and drops its errors.
+        for member in dict.fromkeys(given.namelist()):
+            xml = given.read(member)
+            if b"sheetData" in xml:
+                _check_extent(name, xml)
+                if any(sign in xml for sign in _SIGNS_OF_FAILURE):
+                    xml = _CELL.sub(_failure_as_text, xml)
+            copy.writestr(member, xml)
+    stream.seek(0)
+    return stream
 
 
-def _column_number(letters: bytes) -> int:
-    number = 0
-    for letter in letters:
-        number = 26 * number + letter - ord("A") + 1
-    return number
+def _check_extent(name: str, xml: bytes) -> None:
+    """The library holds a sheet as a full rectangle, so one far-off cell can fill the memory."""
+    # Columns A to Z cannot take a sheet far past the limit.
+    wide = {letters for letters, _ in re.findall(_ADDRESS % 2, xml)}
+    if wide:
+        column = max(wide, key=lambda letters: (len(letters), letters))
+        width = sum(26**place * (letter - 64) for place, letter in enumerate(column[::-1]))
+        height = max(int(cell[2]) for cell in re.finditer(_ADDRESS % 1, xml))
+        if width * height > MAX_CELLS:
+            raise InputError(
+                f"{name}: a sheet reaches column {column.decode()} and row {height}, over the "
+                f"limit of {MAX_CELLS:,} cells. Delete stray cells, or save the table as CSV."
+            )
 
 
-def _check_extent(place: str, xml: bytes) -> None:
-    """The library holds a sheet as a dense rectangle, so one far-off cell can fill the memory."""
-    columns, last_row = {b"A"}, b"0"
-    for cell in _FILLED_CELL.finditer(xml):  # rows are stored in order
-        letters, last_row = cell.groups()
-        columns.add(letters)
-    last_column = max(columns, key=_column_number)
-    if _column_number(last_column) * int(last_row) > MAX_CELLS:
-        raise InputError(
-            f"{place}: reaches column {last_column.decode()} and row {int(last_row)}, over the "
-            f"limit of {MAX_CELLS:,} cells. Delete stray cells, or save the table as CSV."
-        )
-
-
-class _FailedCells:
-    """Errors such as #DIV/0! and formulas saved without a result.
-
-    The library reports both as empty cells, which would pass for lost readings or defaults.
-    """
-
-    def __init__(self) -> None:
-        self._failed: dict[int, dict[int, str]] = {}
-        self._row = self._column = 0
-        self._type = self._inside = ""
-        self._parts: dict[str, str] = {}
-
-    def found_in(self, xml: bytes) -> dict[int, dict[int, str]]:
-        """Their texts, by row from 1 and column from 0."""
-        if _ERROR_OR_FORMULA.search(xml):
-            parser = expat.ParserCreate()
-            parser.StartElementHandler = self._start
-            parser.CharacterDataHandler = self._text
-            parser.EndElementHandler = self._end
-            parser.Parse(xml, True)
-        return self._failed
-
-    def _start(self, tag: str, attributes: dict[str, str]) -> None:
-        # A row or a cell without an address follows the one before it.
-        self._inside = tag = tag.rpartition(":")[2]
-        if tag == "row":
-            number = attributes.get("r", "")
-            self._row, self._column = int(number) if number.isdecimal() else self._row + 1, 0
-        elif tag == "c":
-            self._column += 1
-            if address := _ADDRESS.fullmatch(attributes.get("r", "")):
-                self._row, self._column = int(address[2]), _column_number(address[1].encode())
-            self._type, self._parts = attributes.get("t", "n"), {}
-        else:
-            self._parts[tag] = ""
-
-    def _text(self, text: str) -> None:
-        if self._inside in self._parts:
-            self._parts[self._inside] += text
-
-    def _end(self, tag: str) -> None:
-        self._inside = ""
-        if tag.rpartition(":")[2] != "c":
-            return
-        shown = self._parts.get("v", "").strip()
-        if self._type == "e":
-            shown = shown or "#ERROR"
-        elif "f" in self._parts and not shown and self._type not in ("str", "inlineStr"):
-            shown = f"={self._parts['f']}"
-        else:
-            return
-        self._failed.setdefault(self._row, {})[self._column - 1] = shown
-
-
-def _rows(sheet: CalamineSheet, failed: dict[int, dict[int, str]]) -> Rows:
-    if sheet.start is None:
-        return
-    # iter_rows starts at the sheet's first row, but at its first used column.
-    margin: list[object] = [""] * sheet.start[1]
-    for number, cells in enumerate(sheet.iter_rows(), start=1):
-        yield number, _overlay([*margin, *cells], failed.pop(number, {}))
-    for number, texts in failed.items():
-        yield number, _overlay([], texts)
-
-
-def _overlay(cells: list[object], texts: dict[int, str]) -> list[object]:
-    for column, text in texts.items():
-        cells.extend([""] * (column + 1 - len(cells)))
-        cells[column] = text
-    return cells
+def _failure_as_text(cell: re.Match[bytes]) -> bytes:
+    """As an empty cell, #DIV/0! or a formula with no saved result would pass for a lost reading."""
+    prefix, attributes, content = cell.groups(b"")
+    kind = found[1] if (found := _TYPE.search(attributes)) else b"n"
+    shown = found[1].strip() if (found := _RESULT.search(content)) else b""
+    if kind == b"e":
+        shown = shown or b"#ERROR"
+    elif not shown and kind not in (b"str", b"inlineStr") and (found := _FORMULA.search(content)):
+        shown = b"=" + found[1].strip()
+    else:
+        return cell[0]
+    tag = b'%bc%b t="str"' % (prefix, _TYPE.sub(b"", attributes))
+    return b"<%b><%bv>%b</%bv></%bc>" % (tag, prefix, shown, prefix, prefix)

@@ -28,12 +28,13 @@ def test_a_lost_readings_code_is_refused_until_it_is_declared(readings, code):
     pd.testing.assert_frame_equal(declared, decide(Plan(prior=PRIOR), readings.drop(index=7)))
 
 
-def test_a_code_is_noticed_without_a_prior_too(readings, recwarn):
+def test_a_code_is_refused_without_a_prior_too(readings):
     readings.loc[7, "value"] = -999
-    with pytest.warns(UserWarning, match="index 7: the value -999 is far from all others"):
+    message = r"(?s)index 7: the value -999 is far from all others.*missing: \[-999\]"
+    with pytest.raises(ValueError, match=message):
         decide(Plan(kind="continuous", above=0), readings)
-    fit(readings)
-    assert any("missing: [-999]" in str(each.message) for each in recwarn)
+    with pytest.raises(ValueError, match=message):
+        fit(readings)
 
 
 def test_one_wild_reading_may_be_real_and_draws_a_warning(readings):
@@ -43,15 +44,15 @@ def test_one_wild_reading_may_be_real_and_draws_a_warning(readings):
 
 
 def test_a_file_on_another_scale_is_not_decided_in_silence(readings):
-    def scaled(times, plus=0):
-        return decide(Plan(prior=PRIOR), readings.assign(value=readings["value"] * times + plus))
+    def scaled(times, plus=0, **keys):
+        values = readings["value"] * times + plus
+        return decide(Plan(prior=PRIOR, **keys), readings.assign(value=values))
 
     with pytest.raises(ValueError, match="prior's scale"):
         scaled(100, 500)
-    with pytest.warns(UserWarning, match="far from both groups"):
-        scaled(1, 6)
-    with pytest.warns(UserWarning, match="vary far less"):
-        scaled(0.001)
+    for cause, change in {"far from both groups": (1, 6), "vary far less": (0.001, 0)}.items():
+        with pytest.raises(ValueError, match=rf"(?s){cause}.*accept: \[scale\]"):
+            scaled(*change)
 
 
 @pytest.mark.filterwarnings("error")
@@ -74,11 +75,11 @@ def test_a_blank_key_is_noticed_and_an_explicit_null_is_not(tmp_path, recwarn):
 
     assert read("max_units: null").problem.max_units is None
     assert not recwarn
-    for key in ("noise_var", "miss_cost", "whole_units"):
+    for key in ("noise_var", "miss_cost", "whole_units", "max_units", "where"):
         with pytest.raises(ValueError, match=f"line 2: {key} is blank"):
             read(f"{key}:")
-    with pytest.warns(UserWarning, match="line 2: max_units is blank"):
-        assert read("max_units:").problem.max_units is None
+    with pytest.warns(UserWarning, match="line 2: budget is blank"):
+        assert read("budget:").budget is None
 
 
 def test_low_hits_are_the_same_fit_with_the_groups_exchanged(recwarn):

@@ -1,4 +1,8 @@
 import pytest
+import yaml
+
+from pipeline.common.errors import InputError
+from pipeline.tables.keys import TableKeys
 
 
 @pytest.fixture
@@ -12,3 +16,16 @@ def save(tmp_path):
         return path
 
     return save
+
+
+@pytest.fixture
+def remedies():
+    """Expects `read(keys)` to be refused, and gives what it returns under each line offered."""
+
+    def remedies(read, message, **given):
+        with pytest.raises(InputError, match=message) as refusal:
+            read(TableKeys.checked(**given))
+        lines = str(refusal.value).splitlines()[1:]
+        return [read(TableKeys.checked(**given | yaml.safe_load(line))) for line in lines]
+
+    return remedies

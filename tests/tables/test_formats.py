@@ -1,8 +1,7 @@
-"""JSON Lines and Parquet, and the same readings in every shape and format."""
+"""JSON and Parquet, and the same readings in every shape and format."""
 
 import gzip
 import json
-import sys
 
 import numpy as np
 import pandas as pd
@@ -28,6 +27,11 @@ FORMATS = {
     "jsonl": lambda frame, path: path.write_text(
         "".join(json.dumps(record) + "\n" for record in frame.to_dict("records"))
     ),
+    "json": lambda frame, path: path.write_text(json.dumps(frame.to_dict("records"), indent=1)),
+    "nested": lambda frame, path: path.write_text(
+        json.dumps({"run": {"rows": frame.to_dict("records")}})
+    ),
+    "cp1252": lambda frame, path: frame.to_csv(path, sep="|", encoding="cp1252", quoting=1),
     "parquet": lambda frame, path: frame.to_parquet(path),
 }
 
@@ -51,6 +55,12 @@ def shapes(long):
     )
     wide = wide.reindex(columns=range(3)).set_axis([*"abc"], axis=1).droplevel("row")
     yield [wide.reset_index()], {"columns": {"value": [*"abc"]}}
+    across = long.reset_index().pivot(index=["index", "stage"], columns="item", values="value")
+    yield [across.reset_index("stage")], {"columns": {"items": [*across]}}
+    yield (
+        [long.assign(value=long["value"].map("grade {}".format))],
+        {"values": {f"Grade {x}": x for x in long["value"]}},
+    )
     yield [groups.agg(value="mean", units="size", sd="std").reset_index()], {}
 
     ratings = sorted({0.0, 1.0, *long["value"]})
@@ -98,8 +108,31 @@ def test_every_shape_and_format_gives_the_same_evidence(tmp_path_factory, values
                 sources = [folder / f"{number}.xlsx" for number in range(len(tables))]
                 for table, path in zip(tables, sources, strict=True):
                     FORMATS[form](table, path)
-            readings = read_readings(sources, TableKeys.checked(**keys), items=NAMES, stages=2)
+            readings = read_readings(
+                sources, TableKeys.checked(**keys, records="run.rows"), items=NAMES, stages=2
+            )
             np.testing.assert_allclose(evidence(readings), expected.reshape(3, -1), 1e-12, 1e-12)
+
+
+@given(long=experiments(st.sampled_from([0.0, 1.125, -2e-7])), separator=st.sampled_from(",;\t|"))
+@settings(max_examples=10, phases=[Phase.generate])
+def test_tables_without_a_header_and_lists_of_replicates(tmp_path_factory, long, separator):
+    path = tmp_path_factory.mktemp("more") / "data.xlsx"
+    expected = evidence(read_readings(long, items=NAMES, stages=2))
+
+    def check(source, **keys):
+        readings = read_readings(source, TableKeys.checked(**keys), items=NAMES, stages=2)
+        np.testing.assert_allclose(evidence(readings), expected, 1e-12, 1e-12)
+
+    by_number = {"header": False, "columns": {"item": 1, "stage": 2, "value": 3}}
+    long.to_csv(path, sep=separator, header=False, index=False, float_format="%.9f")
+    check(path, **by_number)
+    long.to_excel(path, header=False, index=False)
+    check(path, **by_number)
+    check(long.set_axis(range(3), axis=1), **by_number)
+    for form in ("json", "jsonl", "parquet"):
+        FORMATS[form](long.groupby(["item", "stage"]).agg(list).reset_index(), path)
+        check(path)
 
 
 HARNESS = [
@@ -140,9 +173,12 @@ def test_null_and_absent_values_are_lost(save):
     [
         ('{"item": "a", "val', "row 4: not valid JSON .* cut off"),
         ("[1, 2]", "row 4: not a JSON object"),
-        ('{"item": "a", "value": {"x": 1}}', "no column 'value' among 'item', 'value.x'"),
+        ('{"item": "a", "value": {"x": 1}}', "row 4: value .*'x': 1.* is not a finite"),
         ('{"item": "a", "value": Infinity}', "row 4: value 'inf' is not a finite number"),
         ('{"item": "a", "value": [1, "x"]}', "row 4: value 'x' is not a finite number"),
+        ('{"item": "a", "value": 1, "value": 2}', "row 4: the key 'value' is given twice"),
+        pytest.param('{"a":' * 10**5 + "1" + "}" * 10**5, "row 4: .* too deeply", id="deep"),
+        pytest.param('{"item": "a", "value": 1' + "0" * 400 + "}", "row 4: value", id="huge"),
         ('{"value": 1}', "row 4: the item has no name"),
     ],
 )
@@ -151,22 +187,63 @@ def test_a_wrong_line_is_refused_with_its_number(save, line, message):
         read_readings(save('{"item": "a", "value": 1}', "", '{"item": "a", "value": 2}', line))
 
 
-@pytest.mark.parametrize("indent", [None, 2])
-def test_a_json_array_is_told_from_json_lines(save, indent):
-    with pytest.raises(InputError, match="JSON, but not JSON Lines"):
-        read_readings(save(json.dumps([{"item": "a", "value": 1}], indent=indent)))
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('[{"item": "a", "value": 1}, {"item": "a", "value": "x"}]', "record 2: value 'x'"),
+        ('[\n{"item": "a", "value": 1},\n{"item": "a", "val', "row 3: not valid JSON"),
+        ('[\n{"item": "a", "value": 1},\n]', "row [23]: not valid JSON"),
+        ("[[1, 2], [3, 4]]", "record 1: not a JSON object"),
+        ('{"a": [1, 2], "b": [3]}', "one JSON object, .* an object for each row"),
+        ("[]", "holds no rows"),
+        pytest.param("[" * 10**6, "too deeply", id="deep"),
+    ],
+)
+def test_a_wrong_document_is_refused(save, text, message):
+    with pytest.raises(InputError, match=message):
+        read_readings(save(text))
 
 
-def test_damaged_parquet_and_a_missing_extra_are_explained(save, monkeypatch):
+@pytest.mark.parametrize("records", [None, "result"])
+def test_the_records_of_a_document_are_pointed_out(save, remedies, records):
+    path = save(json.dumps({"tags": ["x"], "all": {"results": [{"item": "a", "value": [1, 2]}]}}))
+    read = lambda keys: read_readings(path, keys).value.tolist()  # noqa: E731
+    assert remedies(read, "Say where the rows are", records=records) == [[1, 2]]
+
+
+def test_one_object_is_one_row(save):
+    assert read_readings(save('{"item": "a", "value": [1, 2]}')).value.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("form", ["csv", "jsonl", "json", "parquet", "frame"])
+@pytest.mark.parametrize(
+    "names", [[2**62, 2**62 + 1], ["007", "7", "2024-09-02", "2024-9-2", "null"]]
+)
+def test_names_are_not_converted(tmp_path, form, names):
+    source = frame = pd.DataFrame({"item": names, "value": 1})
+    if form != "frame":
+        FORMATS[form](frame, source := tmp_path / "data")
+    assert read_readings(source).items == list(map(str, names))
+
+
+def test_parquet_with_categories_and_several_row_groups(tmp_path):
+    items = pd.Categorical([*"cbcab"], categories=[*"zabc"])
+    frame = pd.DataFrame(
+        {"item": items, "value": range(5), "batch": [b"x", None, b"y", b"x", None]}
+    )
+    frame.to_parquet(path := tmp_path / "data", row_group_size=2)
+    readings = read_readings(path)
+    assert (readings.items, readings.index.tolist()) == ([*"cba"], [0, 1, 0, 2, 1])
+    assert (readings.batch < 0).tolist() == [False, True, False, False, True]
+
+
+def test_damaged_parquet_is_explained(save):
     content = pd.DataFrame({"item": ["a"], "value": [1]}).to_parquet()
     with pytest.raises(InputError, match="not a readable Parquet file"):
         read_readings(save(content[:-20]))
-    monkeypatch.setitem(sys.modules, "pyarrow", None)
-    with pytest.raises(InputError, match=r"\[parquet\]"):
-        read_readings(save(content))
 
 
-@pytest.mark.parametrize("form", ["csv", "jsonl", "parquet"])
+@pytest.mark.parametrize("form", ["csv", "jsonl", "json", "parquet"])
 @pytest.mark.parametrize(
     ("limit", "value", "message"),
     [

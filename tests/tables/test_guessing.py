@@ -32,6 +32,10 @@ pytestmark = pytest.mark.filterwarnings("error")
             {"item": "name", "value": "mean", "units": "n", "sd": "stdev"},
         ),
         (
+            ["task_id,usage.total_tokens,passed", "a,100,true", "b,120,false"],
+            {"item": "task_id", "value": "passed"},
+        ),
+        (
             [f'{{"doc": {{"id": {i}}}, "text": "hi", "acc": true}}' for i in range(2)],
             {"item": "doc.id", "value": "acc"},
         ),
@@ -44,3 +48,20 @@ def test_the_guess_can_be_pasted_but_is_not_acted_on(save, lines, columns):
     line = str(refusal.value).splitlines()[-1]
     assert yaml.safe_load(line) == {"columns": {k: v for k, v in columns.items() if v}}
     assert len(read_readings(path, TableKeys.from_flags(line), stages=1))
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ["task,total_tokens,grade", "a,100,C", "b,120,I"],
+        ["gene,height,weight", "a,1.5,2.5", "b,0.5,3.5"],
+        ["gene,compound,score", "a,x,1.5", "b,y,0.5"],
+        ["name,wins,views", "a,30,10", "b,2,5"],
+        ["ResponseId,Q1_1,Q1_2", "R_1,4,5", "R_2,3,1"],
+        ["rater,clip1,clip2", "ann,4,5", "bo,3,1"],
+    ],
+)
+def test_no_guess_is_made_between_equally_likely_columns(save, lines):
+    with pytest.raises(InputError, match=f"among '{lines[0].split(',')[0]}'") as refusal:
+        read_readings(save(*lines))
+    assert "guess" not in str(refusal.value).removeprefix(str(save()))

@@ -61,14 +61,37 @@ def test_a_wrong_flag_is_refused(flag):
         ({"columns": {"counts": {"a": 1, "b": 2}}}, "a rating in data.columns.counts"),
         ({"where": "model"}, "data.where must give columns"),
         ({"where": {"model": None}}, "data.where.model must be a name or a number, not nothing"),
+        ({"where": {"a": {"nut": 1}}}, "did you mean 'data.where.a.not'"),
+        ({"values": ["C"]}, "data.values must give words"),
+        ({"values": {"C": "high"}}, "data.values.C must be a number"),
+        ({"values": {"ND": 0}, "missing": "nd"}, "both list 'nd'"),
+        ({"header": "none"}, "data.header must be true or false"),
+        *(({"encoding": name}, "data.encoding must name") for name in ("klingon", "zip", 1251.5)),
+        ({"accept": ["scales"]}, "did you mean 'scale'"),
+        ({"columns": {"items": ["a", "b"], "value": "c"}}, "gives value and items"),
         ({"missing": [{"a": 1}]}, "data.missing must be a name or a number"),
     ],
 )
 def test_wrong_keys_are_refused(given, message):
     with pytest.raises(InputError, match=message):
-        TableKeys.checked(**given, prefix="data.")
+        TableKeys.checked(**given, at="data.")
 
 
 def test_the_keys_are_light_to_import():
     program = "import sys, pipeline.tables.keys; sys.exit('numpy' in sys.modules)"
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_every_key_has_a_flag_and_a_setting():
+    flags = {"values": ["C=1,I=0", "{P: 0.5}"], "header": "false", "records": "a.b"}
+    flags |= {"encoding": "Windows-1251", "accept": ["scale"], "where": "{item: {not: Total}}"}
+    keys = TableKeys.from_flags(**flags)
+    assert keys.settings == {
+        "where": {"item": {"not": "Total"}},
+        "values": {"C": 1, "I": 0, "P": 0.5},
+        "header": False,
+        "records": "a.b",
+        "encoding": "cp1251",
+        "accept": ["scale"],
+    }
+    assert TableKeys.checked(**keys.settings) == keys

@@ -6,12 +6,16 @@ import pytest
 
 from pipeline.common.errors import InputError, InputWarning
 from pipeline.tables.keys import TableKeys
-from pipeline.tables.readers import keep_labelled, read_items, read_labels, read_priors
-from pipeline.tables.readings import read_readings
+from pipeline.tables.pilots import read_pilot
+from pipeline.tables.readers import read_items, read_priors
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 ITEMS = ["007", "alpha", "NA"]
+
+
+def read_labels(source, items, keys=TableKeys()):  # noqa: B008
+    return read_pilot(pd.DataFrame({"item": items, "value": range(len(items))}), source, keys)[1]
 
 
 def test_labels_follow_the_order_of_the_items(save):
@@ -25,14 +29,17 @@ def test_labels_follow_the_order_of_the_items(save):
 
 def test_labels_of_other_items_are_ignored_with_a_warning(save):
     with pytest.warns(InputWarning, match=r"row 3: ignored .*'b' \(and 1 more\)"):
-        assert read_labels(save("item,label", "a,0", "b,1", "c,1"), ["a"]).tolist() == [False]
+        assert read_labels(save("item,label", "a,0", "b,1", "c,1", "d,1"), [*"ad"]).tolist() == [
+            0,
+            1,
+        ]
 
 
 @pytest.mark.parametrize(
     ("rows", "message"),
     [
         (["7,1"], "no label for item '007'. Is it '7'"),
-        (["007,"], "row 2: no label for item '007'"),
+        (["007,"], "no label for item '007'"),
         (["007,1", "007,0"], "row 3: .* opposite label in row 2"),
         (["007,2"], "row 2: the label '2' is unknown"),
     ],
@@ -48,10 +55,29 @@ def test_items_have_only_the_prior_fields_given(save):
     pd.testing.assert_frame_equal(items, expected)
 
 
-@pytest.mark.parametrize("reader", [read_items, read_readings])
-def test_a_row_of_totals_is_pointed_out(save, reader):
-    with pytest.warns(InputWarning, match="row 4: 'Total' is read as an item"):
-        reader(save("item,value", "a,1", "b,2", "Total,3"))
+def test_items_may_have_a_cap_and_a_price(save):
+    path = save("item,Max Units,dollars,cost", "a,3,0.5,high", "b,,2,low")
+    assert list(read_items(path)) == ["item", "max_units"]
+    items = read_items(path, TableKeys.checked({"cost": "dollars"}))
+    np.testing.assert_equal(items[["max_units", "cost"]].to_numpy(), [[3, 0.5], [np.nan, 2]])
+    with pytest.raises(InputError, match="no column 'price'"):
+        read_items(save("item", "a"), TableKeys.checked({"cost": "price"}))
+
+
+@pytest.mark.parametrize("price", ["0", "-1", "", "free", "inf"])
+def test_a_price_is_a_positive_number(save, price):
+    with pytest.raises(InputError, match=f"row 3: cost '{price}' is not .* price of one reading"):
+        read_items(save("item,cost", "a,1", f"b,{price}"), TableKeys.checked({"cost": "cost"}))
+
+
+@pytest.mark.parametrize("title", ["above", "Noise Var", "Var", "max_unit"])
+def test_a_column_of_the_items_that_looks_meant_is_not_dropped(save, remedies, title):
+    path = save(f"item,{title},note", "a,1,x")
+    [items] = remedies(
+        lambda keys: read_items(path, keys, ["above", "noise_var"]),
+        f"row 1: the column '{title}' is not used",
+    )
+    assert list(items) == ["item"]
 
 
 def test_priors_keep_a_row_for_each_test(save):
@@ -101,14 +127,15 @@ def test_items_and_labels_may_use_the_users_name_or_ours(save, title):
 
 
 def test_where_selects_labels_if_they_have_its_column(save):
-    path = save("item,label,model", "a,1,small", "a,0,large")
-    assert read_labels(path, ["a"], TableKeys.checked(where={"model": "large"})).tolist() == [False]
+    path = save("item,label,model", "a,1,small", "a,I,large", "b,C,large")
+    keys = TableKeys.checked(where={"model": "large"}, values={"C": 1, "I": 0})
+    assert read_labels(path, ["a", "b"], keys).tolist() == [False, True]
 
 
 def test_only_labelled_items_can_be_kept(save):
-    readings = read_readings(save("item,value", "a,1", "b,2", "c,3", "d,4", "b,5"))
+    readings = save("item,value", "a,1", "b,2", "c,3", "d,4", "b,5")
     with pytest.warns(InputWarning, match="labels 2 of the 4 items .* none for 'a' .and 1 more"):
-        kept, labels = keep_labelled(readings, save("item,label", "d,0", "c,NA", "b,1", name="l"))
+        kept, labels = read_pilot(readings, save("item,label", "d,0", "c,NA", "b,1", name="l"))
     assert (kept.items, labels.tolist()) == (["b", "d"], [True, False])
     assert (kept.index.tolist(), kept.value.tolist()) == ([0, 1, 0], [2, 4, 5])
     assert "data.csv, row 6: odd" in str(kept.error(2, "odd"))
@@ -116,9 +143,9 @@ def test_only_labelled_items_can_be_kept(save):
 
 @pytest.mark.parametrize(
     ("rows", "message"),
-    [(["7,1", "b,0"], "no label for item '007'. Is it '7'"), (["z,1"], "as the readings do")],
+    [(["7,1", "b,0"], "no label for item '007'. Is it '7'"), (["z,1"], "as in the readings")],
 )
 def test_labels_that_lost_their_items_are_not_dropped(save, rows, message):
-    readings = read_readings(save("item,value", "007,1", "b,2"))
+    readings = save("item,value", "007,1", "b,2")
     with pytest.raises(InputError, match=message):
-        keep_labelled(readings, save("item,label", *rows, name="labels.csv"))
+        read_pilot(readings, save("item,label", *rows, name="labels.csv"))

@@ -8,7 +8,7 @@ import pytest
 
 from pipeline.common import progress
 from pipeline.common.errors import InputError, InputWarning
-from pipeline.tables import readings as module
+from pipeline.tables import sources
 from pipeline.tables.keys import TableKeys
 from pipeline.tables.readings import read_readings
 
@@ -112,12 +112,10 @@ def test_a_summary_gives_the_squares_within_it(save):
     np.testing.assert_equal(read_readings(path).squares, [1, 0, np.nan, 0])
 
 
-def test_an_sd_that_nobody_asked_for_cannot_stop_a_stage(save):
-    path = save("item,stage,value,units,sd", "a,1,1,5,small")
-    with pytest.warns(InputWarning, match="'sd' is ignored"):
-        assert_entries(read_readings(path, stages=1), ("a", 1, 5))
-    with pytest.raises(InputError, match="row 2: sd 'small'"):
-        read_readings(path)
+def test_an_sd_that_is_no_number_can_be_left_out(save, remedies):
+    path = save("item,value,units,sd", "a,1,5,small")
+    [readings] = remedies(lambda keys: read_readings(path, keys), "row 2: sd 'small'")
+    assert_entries(readings, ("a", 1, 5))
 
 
 def test_an_item_may_be_named_by_two_columns(save):
@@ -144,10 +142,13 @@ def test_where_keeps_rows_before_any_is_checked(save, where, values):
     assert readings.value.tolist() == values
 
 
-def test_where_points_out_a_second_spelling_and_refuses_an_unknown_one(save):
+def test_where_refuses_a_second_spelling_and_an_unknown_one(save, remedies):
     path = save("item,value,version", "a,1,3.1", "a,2,3.10")
-    with pytest.warns(InputWarning, match="row 3: rows with version '3.10' are left out"):
-        assert read_readings(path, TableKeys.checked(where={"version": 3.1})).value.tolist() == [1]
+    assert remedies(
+        lambda keys: read_readings(path, keys).value.tolist(),
+        "row 3: version '3.10' differs only in spelling",
+        where={"version": 3.1},
+    ) == [[1, 2], [1]]
     with pytest.raises(InputError, match=r"has version '4', only '3.1', '3.10'"):
         read_readings(path, TableKeys.checked(where={"version": 4}))
 
@@ -155,7 +156,7 @@ def test_where_points_out_a_second_spelling_and_refuses_an_unknown_one(save):
 def test_our_own_files_are_read_whatever_the_keys_say(save):
     columns = {"item": "Gene", "stage": "Round", "successes": "k", "trials": "n"}
     keys = TableKeys.checked(columns, {"model": "big"})
-    journal = save("item,stage,value,call,unit", "a,1,0.5,7,1", "a,1,0.7,7,2", name="journal")
+    journal = save("item,stage,value,units,call", "a,1,0.5,1,7", "a,1,0.7,1,7", name="journal")
     filled = save("item,units,value", "a,2,0.1")
     assert read_readings([journal, filled], keys, stages=2).stage.tolist() == [1, 1, 2]
 
@@ -197,7 +198,7 @@ def test_a_wrong_reading_is_refused_with_its_row(save, row, message):
 @pytest.mark.parametrize(
     ("lines", "message"),
     [
-        (["item,value", "a,0.53", "a,fail"], r"row 3: value 'fail' is a word .* \['fail'\]"),
+        (["item,value", "a,0.53", "a,fail"], r"(?s)row 3: value 'fail' is a word .* \[fail\]"),
         (["item,successes,trials", "a,10,3"], "row 2: successes '10' is more than trials"),
         (["item,successes,trials", "a,0.3,10"], "row 2: successes '0.3' is not a count"),
         (["item,successes,trials", "a,3,"], "row 2: trials '' is not a count"),
@@ -224,7 +225,7 @@ def test_an_empty_file_is_only_pointed_out_where_it_could_be_meant(save):
 
 
 def test_slow_reading_shows_progress(save, monkeypatch):
-    said, parse = [], module.parse_entries
+    said, parse = [], sources.selected
 
     def slowly(*arguments, **options):
         deadline = time.monotonic() + 30
@@ -234,7 +235,7 @@ def test_slow_reading_shows_progress(save, monkeypatch):
 
     monkeypatch.setattr(progress, "PATIENCE", 0.01)
     monkeypatch.setattr(progress, "say", said.append)
-    monkeypatch.setattr(module, "parse_entries", slowly)
+    monkeypatch.setattr(sources, "selected", slowly)
     read_readings(path := save("item,value", "a,1", "a,2"))
     assert any(line.startswith(f"Reading {path}: 2 rows (") for line in said)
 
@@ -273,3 +274,117 @@ def test_each_call_in_a_journal_has_its_own_number(tmp_path):
     readings = read_readings([journal, other], TableKeys.checked({"batch": "call"}))
     assert readings.call.tolist() == [0, 0, 1, 2, 3, -1]
     assert readings.batch.tolist() == [-1] * 5 + [0]
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"header": False, "columns": {"item": 3, "value": 1}},
+        {"columns": {"items": ["Q1", "Q2"], "batch": "call"}, "records": "results"},
+        {"values": {1: 0, 2: 1}, "encoding": "utf-16-le", "columns": {"ignore": "units"}},
+    ],
+)
+def test_a_journal_is_read_whatever_the_keys_say_and_however_long_a_name(save, keys):
+    name = 'é, "quoted"\n' + "x" * 140_000
+    quoted = '"' + name.replace('"', '""') + '"'
+    path = save("item,stage,value,units,call", f"{quoted},1,1,60,q:0+60", "b,1,2,1,q:0+1")
+    readings = read_readings(path, TableKeys.checked(**keys), items=[name, "b"], stages=1)
+    assert_entries(readings, (name, 1, 60), ("b", 2, 1))
+
+
+def test_the_users_words_stand_for_numbers(save):
+    keys = TableKeys.checked(values={"C": 1, "I": 0, "Partly": 0.5, "-1": 0, "no": 1})
+    cells = ["C", " c", "I", "PARTLY", "-1.0", "1", "no", "yes"]
+    readings = read_readings(save("item,value", *(f"a,{cell}" for cell in cells)), keys)
+    assert readings.value.tolist() == [1, 1, 0, 0.5, 0, 1, 1, 1]
+    swapped = TableKeys.checked(values={1: 2, 2: 1, "true": 7})
+    assert read_readings(pd.DataFrame({"item": "a", "value": [1, 2]}), swapped).value.tolist() == [
+        2,
+        1,
+    ]
+    assert (
+        read_readings(
+            pd.DataFrame({"item": "a", "value": [True]}), TableKeys.checked(values={"true": 0})
+        ).value
+        == 0
+    )
+
+
+def test_unknown_words_are_offered_values_and_never_to_be_dropped(save, remedies):
+    path = save("item,value", "a,I", "a,C", "b,C")
+    read = lambda keys: read_readings(path, keys).value.tolist()  # noqa: E731
+    assert remedies(read, "row 2: value 'I' is not a finite number") == [[0, 1, 1]]
+
+
+@pytest.mark.parametrize("headers", [0, 1, 2])
+def test_a_column_an_item_under_further_headers(save, headers):
+    above = ["Who,How good?,How new?,How odd?,Day", 'id,"{""a"": 1}",b,c,d'][:headers]
+    path = save("Rater,Q1,Q2,Q3,batch", *above, "r1,4,,,mon", "r2,5,2,,tue", "r3,,NA,,tue")
+    with pytest.warns(InputWarning, match=f"row {headers + 4}: the value is 'NA': the first of 2"):
+        readings = read_readings(path, TableKeys.checked({"items": ["Q1", "Q2", "Q3"]}))
+    assert_entries(
+        readings, ("Q1", 4, 1), ("Q1", 5, 1), ("Q2", 2, 1), ("Q2", LOST, 1), ("Q3", LOST, 1)
+    )
+    assert readings.batch[:3].tolist() == [0, 1, 1]
+
+
+@pytest.mark.parametrize("row", ["r1,good,4,", "r1,good,bad,37"])
+def test_a_first_respondent_does_not_pass_for_a_header(save, row):
+    with pytest.raises(InputError, match="row 2: the answer 'good' is not a finite number"):
+        read_readings(
+            save("id,Q1,Q2,age", row, "r2,1,2,"), TableKeys.checked({"items": ["Q1", "Q2"]})
+        )
+
+
+def test_without_a_header_our_own_files_keep_theirs(save):
+    keys = TableKeys.checked({"item": 2, "value": [3, 4]}, {1: "kept"}, header=False)
+    votes = save("kept;a;0,5", "other;a;9", "kept;b;1,5;2", "kept;b;3", name="votes")
+    readings = read_readings([votes, save("item,units,value", "a,2,7")], keys)
+    assert_entries(readings, ("a", 0.5, 1), ("b", 1.5, 1), ("b", 2, 1), ("b", 3, 1), ("a", 7, 2))
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        (["a,1", "b,2", "c,1,5"], "row 3: 3 cells where other rows have 2"),
+        (["a,1", "b,x"], "row 2: column 2 'x' is not"),
+        (["a", "b"], "no column '2'. .* from 1 to 1"),
+    ],
+)
+def test_without_a_header_errors_count_from_the_first_row(save, rows, message):
+    with pytest.raises(InputError, match=message):
+        read_readings(save(*rows), TableKeys.checked({"item": 1, "value": 2}, header=False))
+
+
+def test_a_part_of_a_name_may_be_empty_unless_cells_were_merged(save):
+    keys = TableKeys.checked({"item": ["plate", "well"]})
+    assert read_readings(save("plate,well,value", "1,A,5", "1,,6", ",A,7"), keys).items == [
+        "1/A",
+        "1/",
+        "/A",
+    ]
+    with pytest.raises(InputError, match="row 2: the item has no name"):
+        read_readings(save("plate,well,value", ",,5"), keys)
+    with pytest.raises(InputError, match="row 3: plate '' is empty below a filled cell"):
+        read_readings(save("plate,well,value", "1,A,5", ",B,6", "2,A,7", ",B,8"), keys)
+
+
+def test_arms_are_told_apart_and_others_left_out(save):
+    path = save("item,model,value", "a,old,1", "a,third,x", "a,new,3", "b,new,4")
+    filled = save("item,arm,units,value", "a,old,2,5", "a,new,2,6", name="next")
+    keys = TableKeys.checked({"arm": "model"})
+    readings = read_readings([path, filled], keys, arms=["new", "old"], stages=2)
+    assert (readings.arms, readings.arm.tolist()) == (["new", "old"], [1, 0, 0, 1, 0])
+    assert readings.of_items(np.array([False, True])).arm.tolist() == [0]
+    with pytest.raises(InputError, match="pooled over arm"):
+        read_readings(filled, keys)
+    with pytest.raises(InputError, match="row 2: model 'old' is not one of the arms"):
+        read_readings(path, keys, arms=["new", "Old"])
+    with pytest.raises(InputError, match="no column 'model'"):
+        read_readings(save("item,value", "a,1"), keys, arms=["new", "old"])
+
+
+def test_a_batch_may_have_two_columns_and_share_one_with_the_name(save):
+    keys = TableKeys.checked({"item": ["plate", "well"], "batch": ["day", "plate"]})
+    path = save("day,plate,well,value", "1,1,A,1", "1,1,B,2", "2,1,A,3", "1,2,A,4")
+    assert read_readings(path, keys).batch.tolist() == [0, 0, 1, 2]

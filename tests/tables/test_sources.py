@@ -12,6 +12,7 @@ import pytest
 
 from pipeline.common.errors import InputError, InputWarning
 from pipeline.tables import decoding
+from pipeline.tables.keys import TableKeys
 from pipeline.tables.readers import read_items, read_priors
 from pipeline.tables.readings import read_readings
 
@@ -53,12 +54,11 @@ SAVED_FORMS = {
     "gzip": gzip.compress(CLEAN.encode()),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
+    "fence": f"```csv\n{CLEAN}```\n",
     "ctrl-z": CLEAN + "\x1a",
     **{
-        encoding: CLEAN.encode(encoding)
-        for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+        encoding: CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-32", "cp1252")
     },
-    "mac": CLEAN.encode("mac_roman"),
     "combining accent": CLEAN.replace("è", "e\u0300"),
     "decimal commas": EUROPEAN,
     "decimal commas and tabs": EUROPEAN.replace(";", "\t"),
@@ -67,6 +67,9 @@ SAVED_FORMS = {
     "wide digits": CLEAN.replace("0.5", "０．５"),
     "separator hint": "sep=;\n" + EUROPEAN,
     "header case": CLEAN.replace("item,stage,value", " Item ,STAGE,\u00a0Value"),
+    "space before quotes": CLEAN.replace("crème,1", ' "crème", "1" '),
+    "trailing separators": CLEAN.replace("\n", ',,""\n').replace('value,,""', "value"),
+    "short rows": CLEAN.replace("value", "value,note,units"),
     "padding": CLEAN.replace(",", " , "),
     "extra columns": "".join(f'x,{line},"two\nlines"\n' for line in CLEAN.splitlines()),
     "empty rows": "\n" + CLEAN.replace("\n", "\n\n,,\n"),
@@ -90,22 +93,32 @@ def test_saved_forms_read_alike(save, form):
 
 
 @pytest.mark.parametrize(
-    ("encoding", "names"),
+    ("encoding", "name"),
     [
-        ("cp1252", ["crème", "señor"]),
-        ("cp1251", ["образец", "проба", "контроль"]),
-        ("cp932", ["試料", "サンプル"]),
+        *[
+            ("cp1250", "č"),
+            ("cp1251", "проба"),
+            ("cp932", "試料"),
+            ("gbk", "试料"),
+            ("cp874", "ไทย"),
+        ],
+        *[("mac_roman", "crème"), ("cp850", "crème"), ("utf-16-le", "a"), ("utf-16-be", "é")],
     ],
 )
-def test_a_guessed_code_page_is_announced(save, encoding, names):
-    with pytest.warns(InputWarning, match=f"row 2: .* read as {encoding}"):
-        items = read_items(save("\n".join(["item", *names]).encode(encoding)))
-    assert items["item"].tolist() == names
+def test_another_encoding_needs_its_key(save, encoding, name):
+    text = f"item,value\n{name},2\n"
+    with pytest.raises(InputError, match="`encoding: "):
+        read_readings(save(text.encode(encoding)), items=[name])
+    keys = TableKeys.checked(encoding=encoding)
+    for saved in [encoding] if encoding.startswith("utf") else [encoding, "utf-8", "utf-16"]:
+        assert read_readings(save(text.encode(saved)), keys).items == [name]
 
 
-def test_known_items_settle_the_code_page(save):
-    path = save("item,stage,value\nč,1,2\n".encode("cp1250"))
-    assert read_readings([path], items=["č"]).index.tolist() == [0]
+def test_names_in_an_assumed_code_page_are_shown(save):
+    path = save("item\nb\nseñor\n".encode("cp1252"))
+    with pytest.warns(InputWarning, match="row 3: .* read as cp1252, which gives 'señor'"):
+        read_items(path)
+    assert read_items(path, TableKeys.checked(encoding="cp1252"))["item"].tolist() == ["b", "señor"]
 
 
 @pytest.mark.parametrize(
@@ -136,11 +149,6 @@ def test_whole_numbers_in_a_workbook_are_names_without_a_decimal_point(save):
     assert read_items(save(workbook(data=[["item"], [7], [2.5]])))["item"].tolist() == ["7", "2.5"]
 
 
-def test_a_misspelt_optional_column_is_pointed_out(save):
-    with pytest.warns(InputWarning, match="'Unit' is ignored.*'units'"):
-        read_readings([save("item,stage,value,Unit\na,1,2,3\n")], stages=1)
-
-
 HEADER = ["item", "value"]
 REFUSED = {
     "row 2: value '1,234' could mean 1.234 or 1234": "item\tvalue\na\t1,234\n",
@@ -154,8 +162,14 @@ REFUSED = {
     "row 2: no column 'value' among 'item', 'score'": "Title\nitem;score\na;1\n",
     "row 1: the column 'value' appears twice": "item,value,Value\na,1,2\n",
     "no header": "",
-    "row 2: not valid UTF-8": b"\xef\xbb\xbfitem,value\n\xe9,1\n",
-    "row 3: not valid UTF-8": "item,value\nbrûlée à thé,1\n".encode() + b"\xe9,1\n",
+    "(?s)among 'ï»¿item'.*name its encoding": b"\xef\xbb\xbfitem,value\n\xe9,1\n",
+    "row 3: cannot be split": 'item,value,note\na,1,\nb,1,"open\nc,2,\nd,3,"x"\n',
+    "row 2: this looks like a plate map": "OD 600\n,1,2,3\nA,0.1,0.2,0.3\nB,0.2,0.1,0.4\n",
+    "row 1: this looks like a plate map": workbook(data=[[None, 1, 2, 3], [*"A567"], [*"B890"]]),
+    "row 1: .* bare matrix": "0.1,0.2,0.3\n0.4,0.5,0.6\n",
+    "row 1: .* give `header: false`": "w1\tpage\tYES\nw2\tpage\tYES\n",
+    "turned on its side": "item,a,b\nvalue,1,2\n",
+    "JSON under a comment": '// run 7\n[{"item": "a", "value": 1}]',
     "not a text file": b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)),
     "gzip data is damaged": gzip.compress(CLEAN.encode())[:-12],
     "not a readable xlsx": workbook(data=ROWS)[:-100],

@@ -54,7 +54,7 @@ def check_plausible(model: "TwoGroups", readings: "Readings") -> None:
     for code in filter(is_code, np.unique(value[impossible])[[0, -1]] if impossible.size else ()):
         position = int(impossible[(value[impossible] == code).argmax()])
         raise readings.error(position, f"{fault(position)}. {remedy_for(code)}.")
-    rescale = "Are they on the prior's scale? Convert them, or fit the prior to these readings."
+    rescale = "If they are not on the prior's scale, convert them, or fit the prior to them."
     for stage in np.flatnonzero(np.bincount(readings.stage)):
         rows = np.flatnonzero((readings.stage == stage) & ~np.isnan(value))
         if rows.size < _FEW:
@@ -64,12 +64,11 @@ def check_plausible(model: "TwoGroups", readings: "Readings") -> None:
             position = int(rows[far.argmax()])
             raise readings.error(position, f"{fault(position)}, like most of its stage. {rescale}")
         if (distance[rows] > _UNLIKELY_FOR_MOST).mean() > 0.5:
-            readings.warn(
-                rows[0], f"most readings of this stage are far from both groups. {rescale}"
-            )
+            message = "most readings of this stage are far from both groups."
+            readings.refuse_unless_accepted("scale", rows[0], f"{message} {rescale}")
         elif rows.size >= 5 * _FEW and 0 < value[rows].var() < _TOO_ALIKE**2 * noise[rows].mean():
             message = "the readings of this stage vary far less than noise_var says."
-            readings.warn(rows[0], f"{message} {rescale}")
+            readings.refuse_unless_accepted("scale", rows[0], f"{message} {rescale}")
     if impossible.size:
         position, more = int(impossible[0]), impossible.size - 1
         readings.warn(

@@ -1,0 +1,203 @@
+"""Signs that a table of readings means something other than it says.
+
+Each could be innocent, but would change verdicts if not. So each is refused, with the line for
+the plan that settles it either way.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pipeline.common.errors import InputError
+from pipeline.tables import titles
+from pipeline.tables.cells import Floats, Integers, first, grouped
+from pipeline.tables.header import column_name
+from pipeline.tables.notation import Allowed, Notation, lost_codes
+from pipeline.tables.shapes import Entries
+from pipeline.tables.table import Table
+
+_FEWEST_IN_A_COPY = 5  # distinct readings
+
+
+class _Use(NamedTuple):
+    """What an ignored column seems to hold, and the roles that would make use of it."""
+
+    row: int
+    effect: str
+    case: str
+    roles: dict[str, object]
+    also: tuple[str, ...] = ()  # further columns of the same kind
+
+
+def with_units_of_next(table: Table) -> Table:
+    """`ignore: [units]`, given for another table, must not turn a filled-in `next` into singles."""
+    is_next = table.header[:2] == ["item", "units"] and len(table.titles("value")) == 1
+    if not is_next or "units" in table or len(table["item"].cells) < len(table):
+        return table
+    others = tuple(title for title in table.keys.names("ignore") if column_name(title) != "units")
+    if others == table.keys.names("ignore") or not (_numbers(table, 1) > 1).any():
+        return table
+    table.warn(0, "units is used in spite of `ignore`, since this is the output of `next`.")
+    columns = (*(dict(table.keys.columns) | {"ignore": others}).items(),)
+    return replace(table, layout=replace(table.layout, keys=replace(table.keys, columns=columns)))
+
+
+def _numbers(table: Table, at: int) -> Floats:
+    """All NaN if the column holds anything else."""
+    allowed = Allowed(lost=lost_codes(table.keys), words=True)
+    try:
+        return Notation(table, {".", ","}).parse([(table.column(at), allowed)])[0]
+    except InputError:
+        return np.full(len(table), np.nan)
+
+
+class Review:
+    """One table of readings. `items` numbers each row's item, and each of its arms apart."""
+
+    def __init__(self, table: Table, entries: Entries, items: Integers, batches: Integers) -> None:
+        self.table, self.keys, self.entries, self.items = table, table.keys, entries, items
+        self.present = entries.only(~np.isnan(entries.value))
+        stages = table["stage"].texts()[1] if "stage" in table else np.zeros_like(items)
+        self.groups = grouped(items, stages)  # an item in one stage
+        self._batches, self._values = batches, table.titles("value")
+        self._are_singles = len(self._values) == 1 and "units" not in table
+        self._are_singles &= entries.row.size == len(table)
+
+    def refuse_slips(self) -> None:
+        if not self.present.row.size or self.table.is_journal or self.table.stacked:
+            return
+        self._units_copied_down()
+        self._log_pasted_twice()
+        tests = self._replicates, self._units, self._failures, self._stages, self._rating
+        for at in self.table.ignored():
+            title = self.table.title(at)
+            for use in filter(None, (test(at, self.table.header[at]) for test in tests)):
+                choices = {use.case: self.keys.line("columns", use.roles)}
+                choices["something else"] = self.keys.line_ignoring(title, *use.also)
+                message = f"the column {title!r} is not used, {use.effect}. Say what it holds:"
+                raise self.table.error(use.row, message, choices)
+        self._spread_without_units()
+
+    def _units_copied_down(self) -> None:
+        row, _, units, squares = self.entries
+        if not self._values or not (units > 1).any() or "repeated_units" in self.keys.accept:
+            return
+        for groups in (self.groups, grouped(self.groups, self._batches)):
+            sizes = np.bincount(groups)[groups][row]
+            shared = (sizes > 1) & (units > 1) & ~(squares > 0)  # An sd shows a real mean.
+            copied = shared & ~np.isin(groups[row], groups[row][units != sizes])
+            # Among real means, a few will have as many units as their item has rows.
+            if 2 * copied.sum() > shared.sum():
+                size = sizes[first(copied)]
+                choices = {"each row is one reading": self.table.line_without("units")}
+                choices["each row is a mean"] = self.keys.line("accept", ["repeated_units"])
+                raise self.table.error(
+                    row[first(copied)],
+                    f"units is {size} in each of this item's {size} rows, so they would count as "
+                    f"{size**2} readings. Was it copied down beside each replicate? Say which:",
+                    choices,
+                )
+
+    def _log_pasted_twice(self) -> None:
+        """Coarse readings can repeat by nature, so only those that mostly differ are judged."""
+        table, (row, value, _, _) = self.table, self.entries
+        if "repeated_rows" in self.keys.accept:
+            return
+        again = np.flatnonzero((self.groups[row] == self.groups[row[0]]) & (value == value[0]))
+        for count in again[(row[again] > row[0]) & (2 * row[again] <= len(table))][:10]:
+            size, columns = row[count], (table.load(at).codes for at in range(len(table.header)))
+            is_fine = np.unique(value[:count]).size >= max(_FEWEST_IN_A_COPY, count / 2)
+            if is_fine and all((codes[:size] == codes[size : 2 * size]).all() for codes in columns):
+                raise table.error(
+                    size,
+                    f"the first {size:,} rows begin again here, so they would count twice. If one "
+                    "log was exported twice, keep only the later export. Otherwise, say so:",
+                    {"they were measured again": self.keys.line("accept", ["repeated_rows"])},
+                )
+
+    def _spread_without_units(self) -> None:
+        table = self.table
+        if "sd" in table and self._are_singles and self.groups.max() + 1 == len(table):
+            table.refuse(
+                table["sd"],
+                _numbers(table, table.positions["sd"][0]) > 0,
+                "has no units beside it, so the value would count as one reading. If it is a mean, "
+                "add a column `units` with the number of readings in it. Otherwise, say so:",
+                {"it is one reading": table.line_without("sd")},
+            )
+
+    def _replicates(self, at: int, title: str) -> _Use | None:
+        table, values = self.table, self._values
+        if not (values and titles.is_replicate_of(title, values)):
+            return None
+        # A column without a title matters after the values, as under a merged cell.
+        if not (title or (any(table.header) and at > min(table.positions["value"]))):
+            return None
+        numbers = _numbers(table, at)
+        if not _on_one_scale(numbers[~np.isnan(numbers)], self.present.value):
+            return None
+        later = [(i, table.header[i]) for i in table.ignored() if i > at]
+        kin = [
+            table.title(i)
+            for i, t in later
+            if (t or not title) and titles.is_replicate_of(t, values)
+        ]
+        roles: dict[str, object] = {"value": [*values, table.title(at), *kin]}
+        effect = "but looks like further replicates"
+        return _Use(first(~np.isnan(numbers)), effect, "replicates", roles, (*kin,))
+
+    def _units(self, at: int, title: str) -> _Use | None:
+        if not (self._are_singles and titles.is_count(title)):
+            return None
+        counts = _numbers(self.table, at)
+        is_whole = not (counts % 1 > 0).any() or titles.resembles(title, ["units"])
+        is_row_number = len(counts) > 5 and counts[0] <= 1 and (np.diff(counts) == 1).all()
+        if (counts < 0).any() or not (counts > 1).any() or not is_whole or is_row_number:
+            return None
+        for groups in (self.groups, self.items):  # It may count the item's rows, or number them.
+            place = pd.Series(groups).groupby(groups).cumcount().to_numpy()
+            if any((counts == x).all() for x in (np.bincount(groups)[groups], place, place + 1)):
+                return None
+        effect = "so each value would count as one reading"
+        return _Use(first(counts > 1), effect, "the readings in a mean", {"units": title})
+
+    def _failures(self, at: int, title: str) -> _Use | None:
+        table, (row, value, units, _) = self.table, self.present
+        if "trials" not in table or column_name(title) != "failures":
+            return None
+        taken = np.bincount(row, units * (value == 0), len(table))
+        if not (differs := np.abs(_numbers(table, at) - taken) > 0).any():
+            return None
+        effect = f"and is not the trials less the successes, {taken[first(differs)]:g}"
+        roles = {"successes": table.titles("successes")[0], "failures": title, "trials": None}
+        return _Use(first(differs), effect, "failures; the other trials gave no reading", {**roles})
+
+    def _stages(self, at: int, title: str) -> _Use | None:
+        if "stage" in self.table or not (self.table.layout.is_staged and titles.is_stage(title)):
+            return None
+        stages = _numbers(self.table, at)
+        later = stages > np.fmin.reduce(stages)
+        effect = "so the whole file would be one stage"
+        return _Use(first(later), effect, "the stages", {"stage": title}) if later.any() else None
+
+    def _rating(self, _: int, title: str) -> _Use | None:
+        if (
+            not {*map(titles.series, self.table.titles("counts"))}
+            == {titles.series(title)}
+            != {None}
+        ):
+            return None
+        counts = self.keys.settings["columns"]["counts"] | {"RATING": title}
+        effect = "but looks like the count of a further rating"
+        return _Use(0, effect, "a count; fill in its rating", {"counts": counts})
+
+
+def _on_one_scale(other: Floats, values: Floats) -> bool:
+    if not other.size or np.array_equal(other, values):
+        return False
+    if min(other.size, values.size) < 10:  # too few to tell, so the title decides
+        return True
+    (low, high), (other_low, other_high) = (np.quantile(x, [0.05, 0.95]) for x in (values, other))
+    return bool(other_low <= high and low <= other_high)
