@@ -107,7 +107,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "--metric",
         metavar="NAME",
-        help="what to show instead of the loss: fdr, power, fwer, promised, your own, ...",
+        help="what to show instead of the loss: fdr, power, fwer, any_error, your own, ...",
     )
     parser.add_argument(
         "--higher-is-better", action="store_true", help="mark the highest in LaTeX, as for power"

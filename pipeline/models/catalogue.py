@@ -13,6 +13,12 @@ if TYPE_CHECKING:
 MODELS = {
     "two_group": "pipeline.models.two_group.spec:TwoGroupSpec",
     "threshold": "pipeline.models.grid.spec:ThresholdSpec",
+    "groups": "pipeline.models.grid.groups.spec:GroupsSpec",
+}
+# By the config's `model.likelihood`, which may instead name a user's class.
+LIKELIHOODS = {
+    name: f"pipeline.models.grid.groups.likelihood:{name.title()}"
+    for name in ("poisson", "exponential", "bernoulli")
 }
 
 

@@ -72,3 +72,16 @@ class Model(Problem):
     def foreseen_loss(self, state: State, units: Floats) -> float | None:
         """The expected loss of deciding after these further units, if a formula gives it."""
         return None
+
+
+class TwoGroupModel(Model):
+    """Each test is from a null or an alternative group. The paper's policies need no more."""
+
+    @property
+    @abstractmethod
+    def homogeneous(self) -> bool:
+        """Whether all the tests have one prior."""
+
+    @abstractmethod
+    def single_stage_plan(self, state: State) -> Floats:
+        """The best use of all that is left, if the coming stage were the last: (10)."""

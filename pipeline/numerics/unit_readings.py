@@ -8,6 +8,7 @@ from pipeline.numerics.unit_sampler import (
     CENTRE,
     LEFT,
     SD,
+    SHARED,
     SHUFFLED,
     SIZE,
     WITH_REPLACEMENT,
@@ -19,10 +20,15 @@ from pipeline.numerics.unit_sampler import (
 def reading(sampler: UnitSampler, test: int, unit: int) -> float:
     """A test's units are counted from 0, and must be read in order."""
     _, kind, starts, values, details, totals, df = sampler
-    stream, first, end = stream_of(sampler.seed, test, unit), starts[test], starts[test + 1]
+    stream, table, weight = stream_of(sampler.seed, test, unit), test, 1.0
+    if kind == SHARED:
+        table = min(int(totals[test] + uniform(stream, 3)), starts.size - 2)
+    elif kind == WITH_REPLACEMENT:
+        weight = totals[test]
+    first, end = starts[table], starts[table + 1]
     chance, entry = uniform(stream, 1), first
-    if kind == WITH_REPLACEMENT:
-        target, last = chance * totals[test], end - 1
+    if kind in (WITH_REPLACEMENT, SHARED):
+        target, last = chance * weight, end - 1
         while entry < last:
             middle = (entry + last) >> 1
             beyond = details[middle, LEFT] < target

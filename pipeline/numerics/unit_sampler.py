@@ -14,7 +14,7 @@ from pipeline.numerics.checks import Floats, Integers
 from pipeline.numerics.streams import Key
 
 # The kinds of sampler. Without replacement, an entry is one reading or a summary of several.
-WITH_REPLACEMENT, SHUFFLED, SUMMARISED = range(3)
+WITH_REPLACEMENT, SHUFFLED, SUMMARISED, SHARED = range(4)
 # The columns of `details`. LEFT and CENTRE are the count and the mean of a summary's unread
 # readings. With replacement, LEFT holds the cumulative weights instead.
 SD, SIZE, LEFT, CENTRE = range(4)
@@ -52,6 +52,20 @@ class UnitSampler(NamedTuple):
         return sampler
 
     @classmethod
+    def shared(
+        cls, key: Key, positions: Floats, values: Floats, weights: Floats, sds: ArrayLike = 0.0
+    ) -> Self:
+        """With replacement, from tables by [table, entry] that the tests share.
+
+        `starts` are then the tables', and `totals` holds each test's position among them. A test
+        at 2.25 takes a quarter of its readings from table 3, and the rest from table 2.
+        """
+        chances = weights / weights.sum(axis=1, keepdims=True)
+        lengths, sds = np.full(len(values), values.shape[1]), np.broadcast_to(sds, values.shape)
+        tables = cls.with_replacement(key, lengths, values.ravel(), chances.ravel(), sds.ravel())
+        return tables._replace(kind=SHARED, totals=positions)
+
+    @classmethod
     def without_replacement(
         cls,
         key: Key,
@@ -85,7 +99,8 @@ class UnitSampler(NamedTuple):
 
     @property
     def is_gaussian(self) -> bool:
-        return self.values.size == self.totals.size and bool(self.sds.all())
+        one_entry_a_test = self.kind != SHARED and self.values.size == self.totals.size
+        return one_entry_a_test and bool(self.sds.all())
 
 
 def _seed(key: Key) -> np.uint64:

@@ -48,14 +48,17 @@ def aimed(model: M, budget: float, stages: int) -> M:
     """The model whose `program` to follow: itself, unless it has an `fdr` to aim at."""
     if model.fdr is None:
         return model
-
-    def costing(miss_cost: float) -> M:
-        return replace(model, miss_cost=miss_cost, fdr=None)  # type: ignore[type-var]
-
     alternatives = float(np.broadcast_to(model.p, model.n).sum())
-    return costing(
-        best_miss_cost(lambda c: costing(c).program(budget, stages).bound, alternatives, model.fdr)
-    )
+
+    def least_loss(miss_cost: float) -> float:
+        return with_miss_cost(model, miss_cost).program(budget, stages).bound
+
+    return with_miss_cost(model, best_miss_cost(least_loss, alternatives, model.fdr))
+
+
+def with_miss_cost(model: M, miss_cost: float) -> M:
+    """The same model with this cost of a miss, and no `fdr`."""
+    return replace(model, miss_cost=miss_cost, fdr=None)  # type: ignore[type-var]
 
 
 @dataclass(frozen=True)

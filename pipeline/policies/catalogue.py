@@ -56,7 +56,7 @@ def _candidates(check: Check) -> Check:
     return checked
 
 
-_PAPER = ("two_group",)
+_PAPER, _GROUPS = ("two_group",), ("two_group", "groups")
 _BLUES, _REDS = ("#74add1", "#2c7bb6", "#08306b"), ("#f4a0a0", "#de2d26", "#7f0000")
 _PURPLES = ("#b2abd2", "#6a3d9a", "#3f007d")
 _baseline = partial(Entry, models=_PAPER, at_best=True)
@@ -74,12 +74,33 @@ _thresholding = partial(
     varied="rho",
 )
 
-_rival = partial(Entry, stages=1, sequential=True, yields=True)
+
+def _rival(
+    target: str,
+    title: str,
+    colours: tuple[str, ...],
+    settings: Mapping[str, Check] | None = None,
+    defaults: Mapping[str, Any] | None = None,
+    models: tuple[str, ...] | None = None,
+) -> Entry:
+    return Entry(
+        target,
+        title,
+        colours,
+        {**(settings or {}), "posterior": fields.flag},
+        defaults={**(defaults or {}), "posterior": False},
+        models=models,
+        stages=1,
+        sequential=True,
+        yields=True,
+    )
+
+
 _ABOVE_ZERO, _FROM_ZERO = _candidates(fields.positive), _candidates(partial(fields.number, low=0))
 
 POLICIES = {
     "na": Entry("uniform.Uniform", "NA", ("0.15",), stages=1),
-    "olfc": Entry("olfc.Olfc", "OLFC", _BLUES, {"calibration_trials": _trials}, models=_PAPER),
+    "olfc": Entry("olfc.Olfc", "OLFC", _BLUES, {"calibration_trials": _trials}, models=_GROUPS),
     "optimal": Entry("optimal.Optimal", "optimal", _REDS),
     "learnt": Entry("learnt.Learnt", "learnt", _PURPLES, models=("threshold",), yields=True),
     "ds": _distilled("DS", fixed={"bayesian": False}),
@@ -93,7 +114,7 @@ POLICIES = {
         "rivals.Lsa", "LSA", ("#17becf",), {"alpha": _ABOVE_ZERO}, defaults={"alpha": 1.35}
     ),
     "fwt": _rival("rivals.Fwt", "FWT", ("#e7298a",), {"noise_var": _ABOVE_ZERO}),
-    "optkg": _rival("rivals.OptKg", "Opt-KG", ("#66a61e",), models=("threshold",)),
+    "optkg": _rival("rivals.OptKg", "Opt-KG", ("#66a61e",), models=("threshold", "groups")),
 }
 
 

@@ -30,7 +30,8 @@ def line_of(problem: Problem) -> Line:
         return _midway(problem.columns[1], problem.columns[2])._replace(noise_var=problem.noise_var)
     from pipeline.models.grid.model import Threshold  # Slow to import.
 
-    assert isinstance(problem, Threshold)
+    if not isinstance(problem, Threshold):
+        return _between_groups(problem)
     question, groups = problem.question, problem.prior.known
     if question.boundaries:
         line = Line(np.array([question.boundaries])[:, [0, -1]], question.answers)
@@ -39,6 +40,17 @@ def line_of(problem: Problem) -> Line:
         centres = (np.average(groups.means, weights=w) for w in (groups.null, groups.alternative))
         line = _midway(*map(np.atleast_1d, centres))
     return line._replace(scale=problem.kind.scale, noise_var=problem.kind.noise_var)
+
+
+def _between_groups(problem: Problem) -> Line:
+    from pipeline.models.grid.groups.model import Groups  # Slower still.
+
+    assert isinstance(problem, Groups)
+    family, centres = problem.prior.family, problem.prior.centres(problem.miss_cost)
+    line, reading = _midway(centres[:1], centres[1:]), family.reading
+    if reading.is_whole and np.isfinite([reading.low, reading.high]).all():
+        return line._replace(scale=(int(reading.low), int(reading.high)))
+    return line._replace(noise_var=family.variance_at(float(centres.mean())))
 
 
 def _midway(null: Floats, alternative: Floats) -> Line:

@@ -2,18 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from pipeline.common.tasks import Task, as_task
-from pipeline.models.interface import Draw, Model
+from pipeline.models.interface import Draw, Model, TwoGroupModel
 from pipeline.models.state import State
-from pipeline.models.two_group.problem import groups_of
-from pipeline.models.two_group.single_stage import single_stage_plan
 from pipeline.numerics.checks import Floats
 from pipeline.numerics.spread import spread
-from pipeline.policies.aiming import aimed
+from pipeline.policies.aiming import aimed, with_miss_cost
 from pipeline.policies.interface import (
     BasePolicy,
     BuiltInSite,
@@ -40,13 +38,14 @@ class OpenLoopFeedback(BasePolicy):
     miss_cost: float | None = None
 
     def allocate(self, state: State) -> Floats:
-        beta, problem = self.betas[state.stage], groups_of(state)
+        beta, problem = self.betas[state.stage], cast(TwoGroupModel, state.problem)
         total = beta * state.budget_left
         if beta == 0 or (problem.homogeneous and not state.stages_used):
             return equal_shares(state, total)
         if self.miss_cost is not None:
-            state = replace(state, problem=replace(problem, miss_cost=self.miss_cost, fdr=None))
-        plan = single_stage_plan(state)
+            problem = with_miss_cost(problem, self.miss_cost)
+            state = replace(state, problem=problem)
+        plan = problem.single_stage_plan(state)
         if beta == 1:
             return plan
         return spread(total, plan, state.room, True) if problem.whole_units else beta * plan

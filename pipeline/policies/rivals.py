@@ -1,21 +1,32 @@
 """The thresholding bandit's standard rules: `apt`, `lsa`, `fwt` and `optkg`."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from pipeline.common.errors import InputError
+from pipeline.models.state import State
+from pipeline.numerics.checks import Flags
 from pipeline.numerics.jit import jit
 from pipeline.policies.index_rule import IndexRule, Record
-from pipeline.policies.interface import BasePolicy, BuiltInSite
+from pipeline.policies.interface import BasePolicy, BuiltInSite, bayes_decisions
 from pipeline.policies.lines import line_of
 
 
+@dataclass(frozen=True)
 class _Rival(IndexRule, BasePolicy):
+    """With `posterior` it measures as before, but decides from the model's posterior."""
+
+    posterior: bool = field(default=False, kw_only=True)
+
     @property
     def is_sequential(self) -> bool:
         return True
+
+    def decide(self, state: State) -> Flags:
+        return bayes_decisions(state) if self.posterior else super().decide(state)
 
 
 @dataclass(frozen=True)
@@ -25,7 +36,7 @@ class Apt(_Rival):
     epsilon: float
 
     def prepare(self, site: BuiltInSite) -> Any:
-        return _tuned(site, Apt, "apt_epsilon", self.epsilon)
+        return _tuned(site, partial(Apt, posterior=self.posterior), "apt_epsilon", self.epsilon)
 
     def index(self, test: Record) -> float:
         return math.sqrt(test.units) * (test.distance + self.epsilon)
@@ -38,7 +49,7 @@ class Lsa(_Rival):
     alpha: float
 
     def prepare(self, site: BuiltInSite) -> Any:
-        return _tuned(site, Lsa, "lsa_alpha", self.alpha)
+        return _tuned(site, partial(Lsa, posterior=self.posterior), "lsa_alpha", self.alpha)
 
     def index(self, test: Record) -> float:
         return self.alpha * test.units * test.distance**2 + 0.5 * math.log(test.units)
@@ -58,7 +69,7 @@ class Fwt(_Rival):
                 "fwt needs the variance of one reading; give policy.fwt.noise_var= or "
                 "model.noise_var="
             )
-        return _tuned(site, Fwt, "fwt_noise_var", given)
+        return _tuned(site, partial(Fwt, posterior=self.posterior), "fwt_noise_var", given)
 
     def index(self, test: Record) -> float:
         x = max(1.0, test.units * test.distance**2 * (0.5 / self.noise_var))
@@ -77,7 +88,8 @@ class OptKg(_Rival):
         line = line_of(site.problem)
         if line.scale != (0, 1):
             raise InputError(
-                "optkg needs readings of 0 or 1, as with model.kind=binary; leave it out"
+                "optkg needs readings of 0 or 1, as with model.kind=binary or "
+                "model.likelihood=bernoulli; leave it out"
             )
         low, high = line.boundaries[0].tolist()
         return replace(self, low=low, high=high)
@@ -87,7 +99,9 @@ class OptKg(_Rival):
         return _optimistic_change(ones + 1.0, test.units - ones + 1, self.low, self.high)
 
 
-def _tuned(site: BuiltInSite, rule: type, name: str, given: float | Sequence[float]) -> Any:
+def _tuned(
+    site: BuiltInSite, rule: Callable[[float], _Rival], name: str, given: float | Sequence[float]
+) -> Any:
     """Of several constants, the best on draws that no trial is scored on."""
     if not isinstance(given, Sequence):
         return rule(given)

@@ -11,6 +11,8 @@ from pipeline.common.errors import InputError
 from pipeline.common.fields import unknown
 from pipeline.store.schema import DONE, RATES
 
+# The store does not reserve `any_error`, so a user's metric may have that name, and then counts.
+ALL_RATES = (*RATES, "any_error")
 _TITLES = {
     "risk": "expected loss",
     "loss": "counted loss",
@@ -19,6 +21,7 @@ _TITLES = {
     "promised": "promised loss",
     "fdr": "false discovery rate",
     "fwer": "family-wise error rate",
+    "any_error": "chance of any error",
 }
 
 
@@ -29,7 +32,7 @@ def stored_measures(ds: xr.Dataset) -> list[str]:
 
 
 def measures(ds: xr.Dataset) -> list[str]:
-    return list(dict.fromkeys([*stored_measures(ds), *RATES]))
+    return list(dict.fromkeys([*stored_measures(ds), *ALL_RATES]))
 
 
 def chosen_measure(ds: xr.Dataset, name: str | None) -> str:
@@ -49,6 +52,9 @@ def by_trial(ds: xr.Dataset, name: str) -> xr.DataArray:
     """NaN for a trial that did not record it, and for the power where there is nothing to find."""
     if name in ds:
         return ds[name]
+    if name == "any_error" and {"false_alarms", "misses"} <= set(ds.data_vars):
+        errors = ds["false_alarms"] + ds["misses"]
+        return (errors > 0).where(errors.notnull())
     if not {"discoveries", "alternatives", "false_alarms", "misses"} <= set(ds.data_vars):
         return xr.full_like(ds["status"], np.nan, float)
     if name == "fdr":

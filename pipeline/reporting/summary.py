@@ -23,7 +23,8 @@ def summarize(ds: xr.Dataset) -> xr.Dataset:
     """Means over the finished trials: `risk`, `risk_se`, `loss`, `loss_se`, …, and `trials`.
 
     `fdr`, `power` and `fwer` are the means of each trial's share of false discoveries, its share of
-    alternatives found, and whether it raised any false alarm. Users' metrics go by their names.
+    alternatives found, and whether it raised any false alarm. `any_error` is the chance of any
+    false alarm or miss. Users' metrics go by their names.
 
     A mean is in doubt where any of these is above 0: `failed` and `unfinished` count the trials
     that it lacks, and `mended` is 1 where some are from before a policy's code was mended.

@@ -170,6 +170,22 @@ def test_a_failing_index_fails_the_trial(rule, error, message):
         run_here(*SMALL, policies={"own": rule})
 
 
+@pytest.mark.parametrize("name", ["apt", "lsa", "fwt"])
+def test_with_the_posterior_a_rival_measures_the_same_and_errs_less(name):
+    study = f"policies=[{name}]", "model.n=1000", "p0=0.02", "B=3", "seeds=8"
+    metrics = {
+        "squares": lambda truth, decisions, state: (state.spent**2).sum(),
+        "bayes": lambda truth, decisions, state: (decisions == (state.log_odds > 0)).all(),
+    }
+    plain, fair = (
+        run_here(*study, f"policy.{name}.posterior={x}", metrics=metrics)[name, 1]
+        for x in ("false", "true")
+    )
+    assert (fair["squares"] == plain["squares"]).all()
+    assert fair["bayes"].all()
+    assert fair["loss"].mean() < plain["loss"].mean() / 3
+
+
 def test_of_several_constants_the_best_is_kept():
     policy, _ = prepared("model.n=1000", "B=8", "policies=apt", "policy.apt.epsilon=[0.3,100]")
     assert policy == Apt(0.3)

@@ -112,11 +112,19 @@ def test_rates_are_means_of_each_trials_own():
         "fdr": [0.25, 0, 0, 0.5],
         "power": [0.75, 0, 1],
         "fwer": [1, 0, 0, 1],
+        "any_error": [1, 1, 0, 1],
         "mine": [1, 2, 6],
     }
     for name, values in trials.items():
         found = summary[name].item(), summary[f"{name}_se"].item()
         assert found == pytest.approx((np.mean(values), stats.sem(values)))
+
+
+def test_any_error_needs_only_what_every_store_has_and_yields_to_a_users_metric():
+    ds = dataset(np.ones((1, 1, 1, 4)), ["na"], [1])
+    ds = ds.assign(false_alarms=ds.risk * [0, 0, 0, 2], misses=ds.risk * [0, 5, 0, 1])
+    assert summarize(ds).any_error.item() == 0.5
+    assert summarize(ds.assign(any_error=ds.risk * 7)).any_error.item() == 7
 
 
 @pytest.mark.parametrize(

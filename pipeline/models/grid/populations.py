@@ -9,7 +9,6 @@ import numpy as np
 from scipy.special import ndtr
 
 from pipeline.common.errors import InputError
-from pipeline.common.fields import unknown
 from pipeline.models.grid.axis import Axis, Focus
 from pipeline.models.grid.distribution import Distribution
 from pipeline.models.grid.items import Items
@@ -17,6 +16,7 @@ from pipeline.models.grid.likelihoods.interface import KnownLikelihood
 from pipeline.models.grid.question import Question
 from pipeline.models.grid.readings import PlainRows, Totals
 from pipeline.models.grid.region import Region
+from pipeline.models.grid.scipy_laws import frozen_law
 from pipeline.models.interface import array_bytes
 from pipeline.models.state import Measured, State
 from pipeline.numerics.checks import Flags, Floats
@@ -62,9 +62,6 @@ class Named:
     likelihood: KnownLikelihood
     support: tuple[float, float]
 
-    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return Named, (self.question, self.name, self.arguments, self.likelihood, self.support)
-
     def draw(self, key: Key, n: int) -> ThresholdDraw:
         means = np.clip(self._law.rvs(n, random_state=generator(key)) * 1.0, *self.support)
         return ThresholdDraw(key, self.question.answers(means), self.likelihood.items(means))
@@ -98,31 +95,9 @@ class Named:
         chances = np.maximum(np.diff(law.cdf(cuts), prepend=0, append=1), 0)
         return _binned(region, values, chances, edges)
 
-    @cached_property
+    @property
     def _law(self) -> Any:
-        from scipy import stats  # Slow to import, and only simulation needs it.
-
-        family = getattr(stats, self.name, None)
-        if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
-            kinds = stats.rv_continuous | stats.rv_discrete
-            names = [name for name in dir(stats) if isinstance(getattr(stats, name), kinds)]
-            message = unknown("distribution", self.name, names, listed=False)
-            raise InputError(
-                f"model.means.distribution: {message.removesuffix('; see --help')}; name one from "
-                "scipy.stats, such as beta, norm or uniform"
-            )
-        shapes = [family.shapes] if family.shapes else []
-        takes = ", ".join([*shapes, "loc" if hasattr(family, "pmf") else "loc, scale"])
-        try:
-            law = family(*(int(x) if float(x).is_integer() else x for x in self.arguments))
-            if not np.isnan(law.support()).any():
-                return law
-        except (TypeError, ValueError):
-            pass
-        raise InputError(
-            f"model.means.args is {list(self.arguments)}, which scipy.stats.{self.name} does not "
-            f"accept; it takes [{takes}], of which loc and scale may be left out"
-        )
+        return frozen_law("model.means", self.name, self.arguments)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from pipeline.common.errors import InputError
 from pipeline.models.catalogue import Limits
 from pipeline.models.grid.kinds import Kind
 from pipeline.models.grid.region import RELATIONS, Region
+from pipeline.models.grid.scipy_laws import checked_law
 
 # The numerical stack is imported inside the methods, so that bad input is refused at once.
 if TYPE_CHECKING:
@@ -48,14 +49,14 @@ class ThresholdSpec:
                 "the threshold model needs one of model.above, model.below, model.between and "
                 "model.outside, as in model.above=0.5"
             )
-        simulated = kind.takes("noise_var") and not replay
+        means, simulated = keys.get("means"), kind.takes("noise_var") and not replay
         spread = fields.number("model.noise_spread", keys.get("noise_spread") or 0, 0, 1.5)
         return cls(
             n=None if replay else fields.whole("model.n", keys["n"], 1, fields.MOST_TESTS),
             kind=kind.name,
             scale=kind.scale,
             **dict.fromkeys(RELATIONS) | region.keys,
-            means=None if replay else _means(keys.get("means"), kind),
+            means=None if replay else checked_law("model.means", means, kind.usual_means),
             frequencies=None if replay else _frequencies(keys.get("frequencies"), kind),
             noise_var=(kind.noise_var or 1.0) if simulated else kind.noise_var,
             noise_spread=spread if simulated else None,
@@ -149,20 +150,6 @@ class ThresholdSpec:
 
         parts = self.reading, self.region, n, likelihood, GivenPrior(distribution)
         return Threshold(*parts, self.miss_cost, limits.max_units, limits.fdr, None, population)
-
-
-def _means(given: Any, kind: Kind) -> dict[str, Any]:
-    means = fields.section("model.means", given or {}, ("distribution", "args"))
-    name, arguments = means["distribution"], means["args"]
-    if name is None and arguments:
-        raise InputError("model.means.args needs model.means.distribution, a name from scipy.stats")
-    if name is None:
-        name, arguments = kind.usual_means
-    listed = arguments if isinstance(arguments, list | tuple) else [arguments]
-    return {
-        "distribution": fields.text("model.means.distribution", name),
-        "args": [fields.number("model.means.args", each) for each in listed if each is not None],
-    }
 
 
 def _frequencies(given: Any, kind: Kind) -> tuple[float, ...] | None:

@@ -21,11 +21,11 @@ from pipeline.reporting.figures.style import (
     shared_legend,
     styles,
 )
-from pipeline.reporting.measures import title_of
+from pipeline.reporting.measures import ALL_RATES, title_of
 from pipeline.reporting.model import p0_title, settings_of
 from pipeline.reporting.pivot import Pivot, pivot_of
 from pipeline.reporting.summary import means, trials_of
-from pipeline.store.schema import MARKS, RATES, TRIAL
+from pipeline.store.schema import MARKS, TRIAL
 
 _MOST_PANELS = 12
 
@@ -126,7 +126,7 @@ def _y_axis(axes: Axes, pivot: Pivot, span: float = 8) -> None:
     if settings_of(pivot.summary).get("model.miss_cost", 1) == 1 and "miss_cost" not in pivot.dims:
         title = {"risk": "expected errors", "loss": "errors made"}.get(pivot.measure, title)
     axes.set_ylabel(title)
-    if pivot.measure not in RATES:
+    if pivot.measure not in ALL_RATES:
         log_if_wide(axes, span)
 
 

@@ -16,6 +16,7 @@ from pipeline.models.grid.planners.whole_units import (
     units_between,
 )
 from pipeline.numerics.checks import Floats, Integers
+from pipeline.numerics.distinct import distinct_rows
 from pipeline.numerics.spread import whole_part
 
 _LAST_PRICE_STEP = 1 / 64
@@ -24,28 +25,43 @@ _STAGES_DISCOUNT = 0.4  # About how far the log price of several stages is under
 
 
 class ItemClass:
-    """Those items in doubt that share an induction. `mean` need only place them on its lattice."""
+    """Those items in doubt that share an induction. `mean` need only place them on its lattice.
+
+    Items with the same readings and room make the same choice, so they share a row.
+    """
 
     def __init__(
         self, induction: Induction, items: Integers, spent: Floats, mean: Floats, room: Floats
     ) -> None:
-        nodes = induction.lattice.locate(spent, mean)
+        first, rows = distinct_rows(spent, mean, room)
+        spent, room = spent[first], room[first]
+        nodes = induction.lattice.locate(spent, mean[first])
         open_ = (nodes >= 0) & (room >= 1)
-        self.induction, self.items = induction, items[open_]
+        in_doubt = open_[rows]
+        self.induction, self.items = induction, items[in_doubt]
+        self.row_of = (np.cumsum(open_) - 1)[rows[in_doubt]]
+        self.counts = np.bincount(self.row_of).astype(np.float64)
         self.nodes, self._node_of = np.unique(nodes[open_], return_inverse=True)
         self._spent, self._room = spent[open_], room[open_]
         self._level = induction.lattice.level_of[self.nodes]
 
     def regret(self) -> float:
-        return float(self.induction.regret(self.nodes)[self._node_of].sum())
+        return float(self.induction.regret(self.nodes)[self._node_of] @ self.counts)
 
     def last_stage(self, price: float) -> Response:
         target = (self._savings - price * self.induction.lattice.levels).argmax(axis=1)
         saving = self._savings[np.arange(target.size), target]
         return Response(target, np.zeros(target.size), saving)
 
+    def choices(self) -> tuple[Floats, Floats]:
+        """By [item, level]: the units that take it there, and the saving, or −∞ if it cannot go."""
+        units = np.rint(self.induction.lattice.levels - self._spent[:, None])
+        possible = (units > 0) & (units <= self._room[:, None])
+        savings = np.where(possible, self._savings[self._node_of], -math.inf)
+        return units[self.row_of], savings[self.row_of]
+
     def demand(self, response: Response) -> Floats:
-        """Each item's units now, the units that it expects to get in all, and its saving."""
+        """For each row: its units now, the units that it expects to get in all, and its saving."""
         goal = np.where(
             response.target > self._level, self.induction.lattice.levels[response.target], 0
         )
@@ -71,9 +87,10 @@ class LatticeAllocation:
     ) -> None:
         stages, self._n, self._room = terms.stages, n, terms.room
         self._groups, self._budget, self._last = groups, whole_part(terms.budget), stages == 1
+        self._counts = np.concatenate([np.zeros(0), *(group.counts for group in groups)])
         regret = sum(group.regret() for group in groups)
         if not (regret > 1e-200 and self._budget > 0):
-            self._under = self._over = self._nothing()
+            self._under = self._over = self._by_item(self._nothing())
             self.log_price = 0.0
             return
         # Spending more than the regret on units is never best, so this price cannot overspend.
@@ -109,7 +126,15 @@ class LatticeAllocation:
         return group.induction.respond(step, stages, group.nodes)
 
     def _nothing(self, step: int = 0) -> Demand:
-        return Demand(step, *np.zeros((3, sum(group.items.size for group in self._groups))))
+        return Demand(step, *np.zeros((3, self._counts.size)))
+
+    def _by_item(self, by_row: Demand) -> Demand:
+        rows, start = [np.zeros(0, np.int64)], 0
+        for group in self._groups:
+            rows.append(start + group.row_of)
+            start += group.counts.size
+        row_of = np.concatenate(rows)
+        return Demand(by_row.step, *(values[row_of] for values in by_row[1:]))
 
     def _search(
         self,
@@ -128,7 +153,7 @@ class LatticeAllocation:
             if step <= highest:
                 bought = [group.demand(respond(group, step)) for group in self._groups]
                 demand = Demand(step, *np.concatenate(bought, axis=1))
-            over = bool(demand.in_all.sum() > self._budget)
+            over = bool(demand.in_all @ self._counts > self._budget)
             ends[over] = demand
             if len(ends) == 2:
                 step = (ends[False].step + ends[True].step) // 2
@@ -137,5 +162,5 @@ class LatticeAllocation:
             else:
                 step = min(max(step + (stride if over else -stride), lowest), highest + 1)
                 stride *= 2
-        self._under, self._over = ends[False], ends[True]
+        self._under, self._over = self._by_item(ends[False]), self._by_item(ends[True])
         self.log_price = ends[False].step * size

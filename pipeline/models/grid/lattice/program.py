@@ -1,8 +1,9 @@
 """The lattice as a planner, and the least loss that it proves."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -11,11 +12,11 @@ from pipeline.models.grid.distribution import Distribution
 from pipeline.models.grid.lattice.induction import UNLIMITED, Induction
 from pipeline.models.grid.lattice.pricing import ItemClass, LatticeAllocation
 from pipeline.models.grid.lattice.states import Resolution
-from pipeline.models.grid.likelihoods.interface import Family, KnownLikelihood
+from pipeline.models.grid.likelihoods.interface import Family
 from pipeline.models.grid.planners.interface import Terms
 from pipeline.models.grid.readings import Totals
 from pipeline.models.state import Problem, State
-from pipeline.numerics.checks import Floats
+from pipeline.numerics.checks import Floats, Integers
 from pipeline.numerics.threads import one_thread
 
 QUICK = Resolution(growth=1.2, spacing=0.45, price_step=0.25)
@@ -26,11 +27,24 @@ MOST_UNITS = 10**6  # On one item, unless the budget has nearly that for each.
 _MOST_KEPT = 16
 
 
+class LatticeLikelihood(Protocol):
+    """The part of a `KnownLikelihood` that the lattice needs."""
+
+    def classes(
+        self, totals: Totals, boundaries: tuple[float, ...]
+    ) -> Iterator[tuple[Family, Integers, Floats]]: ...
+
+
+def most_units(state: State) -> float:
+    """The most that a lattice need let one item have."""
+    return min(state.budget, max(MOST_UNITS, 16 * state.budget / state.n))
+
+
 @dataclass(eq=False)
 class Solutions:
     """The inductions for one likelihood and one distribution, kept as they are solved."""
 
-    likelihood: KnownLikelihood
+    likelihood: LatticeLikelihood
     distribution: Distribution
     resolution: Resolution = QUICK
     _kept: dict[tuple[Family, float, int], Induction] = field(default_factory=dict)
@@ -61,8 +75,7 @@ class LatticePlanner:
         assert terms.costs is None
         state, solutions = self.state, self.solutions
         room = np.full(state.n, math.inf) if terms.room is None else terms.room
-        top = min(state.budget, max(MOST_UNITS, 16 * state.budget / state.n))
-        top = int(min(top, (room + state.spent).max()) + 1e-9)
+        top = int(min(most_units(state), (room + state.spent).max()) + 1e-9)
         crossings, classes = solutions.distribution.crossings(terms.miss_cost), []
         for family, items, mean in solutions.likelihood.classes(Totals.at(state), crossings):
             induction = solutions.induction(family, terms.miss_cost, top)
@@ -90,7 +103,7 @@ class Solver:
     """Solves a problem from its start. Its `posterior` must be a `GridBelief`."""
 
     problem: Problem
-    likelihood: KnownLikelihood
+    likelihood: LatticeLikelihood
 
     def program(self, budget: float, stages: int) -> LatticeProgram:
         rough, price, _ = self._solved(budget, stages, QUICK)

@@ -1,0 +1,1 @@
+"""`model=groups`: a null and an alternative group of tests, with any likelihood."""
