@@ -6,13 +6,24 @@ import tempfile
 from contextlib import redirect_stderr
 from pathlib import Path
 
-from benchmarks import conduct, experiments, kernels, peers, rivals, studies, tables, threshold
+from benchmarks import (
+    check,
+    conduct,
+    experiments,
+    kernels,
+    peers,
+    rivals,
+    studies,
+    tables,
+    threshold,
+)
 
 PARTS = {
     "trials": kernels.trials,
     "solvers": kernels.solvers,
     "scaling": studies.scaling,
     "fig3": studies.fig3,
+    "check": check.check,
     "start-up": studies.start_up,
     "driver": studies.driver,
     "peers": peers.peers,

@@ -28,6 +28,7 @@ vary: {}                     # a further store for each value, as in 'vary.truth
 
 batch: null                  # most trials in one task; null goes by measured time
 overwrite: false             # true starts the store afresh; [a, b] erases those policies
+check: null                  # stored trials a cell to run again and compare: a number, or all
 rerun: null                  # [policy, p0, B, T, seed] runs that one trial in this process
 
 data:                        # recorded replicates, for +experiment=replay

@@ -14,7 +14,8 @@ from pipeline.config.validate import study_of
 from pipeline.runtime.jobs import JobRunner
 from pipeline.store.location import Location
 from pipeline.store.writer import open_writer
-from pipeline.study import compatibility
+from pipeline.study import recording
+from pipeline.study.check.verdict import Mends
 from pipeline.study.rounds import Rounds, Tally
 from pipeline.study.setup import set_up
 
@@ -44,7 +45,7 @@ def scheduler_graph(*overrides: str) -> dict[Node, list[Node]]:
     ):
         study = study_of(compose_config(overrides, []), overrides, [], {})
         setup = set_up(study)
-        compatibility.begin(study, setup, writer)
+        recording.begin(study, setup, writer, Mends())
         sites = [Rounds(setup, place, writer, Tally()) for place in setup.places]
         runner = JobRunner(client, sites, writer.flush, patience=60)
         runner.submit()

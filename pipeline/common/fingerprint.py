@@ -7,7 +7,8 @@ from functools import cache
 from importlib.util import resolve_name
 from pathlib import Path
 
-# Raise this whenever the same trial would give other bits. Older stores then open but do not grow.
+# Raising this stops all older stores from growing. A change of one policy's results does not need
+# it, since a study first checks the stored trials of each policy.
 NUMERICS_VERSION = 1
 
 

@@ -6,12 +6,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from pipeline.common import fields
 from pipeline.common.errors import InputError
-from pipeline.common.usercode.identity import settings_of
-from pipeline.common.usercode.loading import find, importable
-from pipeline.common.usercode.randomness import seeded
-from pipeline.common.usercode.shipping import pack
+from pipeline.common.usercode.loading import importable
+from pipeline.common.usercode.registration import register
+from pipeline.config.user_code import from_config
 from pipeline.store.schema import check_name
 from pipeline.study.spec import MetricSpec
 
@@ -32,36 +30,15 @@ def metric_specs(
         if name not in functions and nodes[name] is None:
             continue
         check_name(str(name), "a metric")
-        with importable(folders):
-            function, settings = (
-                (functions[name], settings_of(functions[name]))
-                if name in functions
-                else _built(f"metrics.{name}", nodes[name], folders)
-            )
-            _check_callable(name, function)
-            specs.append(MetricSpec(name, pack(f"metric {name}", function), settings))
+        check = partial(_check_callable, name)
+        if name in functions:
+            check(functions[name])
+            with importable(folders):
+                code = register(f"metric {name}", functions[name])
+        else:
+            code = from_config(f"metrics.{name}", nodes[name], folders, check)
+        specs.append(MetricSpec(name, code))
     return tuple(specs)
-
-
-def _built(key: str, node: Any, folders: Sequence[Path]) -> tuple[Any, dict[str, Any]]:
-    """The other keys are a function's further arguments, or those that a class is built with."""
-    if not isinstance(node, Mapping) or "_target_" not in node:
-        raise InputError(f"{key} needs a _target_, as in +{key}._target_=file.function")
-    arguments = dict(node)
-    target = fields.text(f"{key}._target_", arguments.pop("_target_"))
-    with seeded((0,)):
-        found = find(f"{key}._target_", target, folders)
-    if not isinstance(found, type):
-        function = partial(found, **arguments) if arguments and callable(found) else found
-        return function, settings_of(found, arguments or None)
-    try:
-        with seeded((1,)):
-            function = found(**arguments)
-    except Exception as error:
-        raise InputError(
-            f"{key}._target_={target} cannot be built: {type(error).__name__}: {error}"
-        ) from None
-    return function, settings_of(function, arguments, found)
 
 
 def _check_callable(name: str, function: Any) -> None:

@@ -7,10 +7,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pipeline.common.errors import InputError, InputWarning
-from pipeline.common.usercode.identity import settings_of
 from pipeline.common.usercode.loading import importable
 from pipeline.common.usercode.randomness import seeded
-from pipeline.common.usercode.shipping import pack
+from pipeline.common.usercode.registration import register
 from pipeline.policies.index_rule import IndexRule, native_index
 from pipeline.study.spec import PolicySpec
 
@@ -49,8 +48,8 @@ def specify(
     if isinstance(policy, type) or not any(map(callable, methods)):
         raise InputError(f"policy {label} must be an object with a method allocate(state)")
     with importable(folders):
-        made = {"label": label, "original": policy, "parcel": pack(f"policy {label}", policy)}
-        settings = settings_of(policy, arguments, maker)
+        code = register(f"policy {label}", policy, arguments, maker)
+    made, settings = {"label": label, "code": code.serialized}, code.settings
     target = "pipeline.policies.own.OwnPolicy"
     if not isinstance(policy, IndexRule):
         return PolicySpec(label, stages, target, made, settings)

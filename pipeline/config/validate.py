@@ -36,6 +36,7 @@ _KEYS = (
         "fdr",
         "batch",
         "overwrite",
+        "check",
         "rerun",
         "data",
         "model",
@@ -90,6 +91,7 @@ def study_of(
         rerun=optional(_trial, "rerun", top["rerun"]),
         config=config,
         overrides=tuple(overrides),
+        check=optional(_trials_to_check, "check", top["check"]),
     )
     _check_together(study)
     if study.rerun is None:
@@ -145,6 +147,10 @@ def _overwrite(value: Any) -> bool | tuple[str, ...]:
     return flag("overwrite", value)
 
 
+def _trials_to_check(name: str, value: Any) -> int:
+    return MOST_SEEDS if value == "all" else whole(f"{name}, if not all,", value, 0, MOST_SEEDS)
+
+
 def _figure(name: str, value: Any) -> str:
     if value not in fields.FIGURES:
         raise InputError(fields.unknown("figure", str(value), fields.FIGURES))
@@ -165,7 +171,7 @@ def _trial(name: str, value: Any) -> Trial:
 
 def _check_together(study: Study) -> None:
     labels = [policy.label for policy in study.policies]
-    for name in () if isinstance(study.overwrite, bool) else study.overwrite:
+    for name in study.overwritten:
         if name not in (known := [*labels, *(metric.name for metric in study.metrics)]):
             raise InputError(
                 "overwrite: " + fields.unknown("policy in this study called", name, known)

@@ -10,18 +10,18 @@ from contextlib import contextmanager
 from types import FunctionType
 from typing import Any, NamedTuple
 
+import cloudpickle
 import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pipeline.common.usercode.digest import Digester
 from pipeline.models.state import Problem, State
 from pipeline.numerics.checks import Flags
 from pipeline.numerics.tournament import INDEX, Ranking
 from pipeline.policies.interface import PolicyError
 from pipeline.policies.lines import line_of
 
-_compiled: dict[str, Any] = {}  # By digest, since each trial has a fresh copy of a user's class.
+_compiled: dict[tuple[FunctionType, bytes], Any] = {}  # By the method and its constants.
 _compiling = threading.Lock()
 
 
@@ -60,7 +60,8 @@ class IndexRule(ABC):
         raise PolicyError("an index rule looks after every unit, so it cannot plan a stage")
 
     @contextmanager
-    def ranking(self, problem: Problem) -> Iterator[Ranking]:
+    def ranking(self, problem: Problem, native: Any = None) -> Iterator[Ranking]:
+        """`native` is the `native_index` of an identical rule, which saves compiling this one."""
         line, errors = line_of(problem), list[BaseException]()
 
         def interpreted(*record: float) -> float:
@@ -70,7 +71,7 @@ class IndexRule(ABC):
                 errors.append(error)
                 return math.nan
 
-        native = native_index(self)
+        native = native or native_index(self)
         low, high = line.scale or (0, 1)
         pointer = INDEX(interpreted if isinstance(native, str) else native.address)
         boundaries = np.broadcast_to(line.boundaries, (problem.n, 2)).astype(np.float64, order="C")
@@ -90,11 +91,11 @@ def native_index(rule: IndexRule) -> Any:
     named = (name for name in function.__code__.co_names if name[0] != "_")
     constants = {name: getattr(rule, name) for name in named if hasattr(rule, name)}
     constants = {name: value for name, value in constants.items() if not callable(value)}
-    digest = Digester()((function, constants))
+    key = function, cloudpickle.dumps(constants)
     with _compiling:
-        if digest not in _compiled:
-            _compiled[digest] = _compile(function, constants)
-    return _compiled[digest]
+        if key not in _compiled:
+            _compiled[key] = _compile(function, constants)
+    return _compiled[key]
 
 
 def _compile(function: Callable[..., float], constants: dict[str, Any]) -> Any:

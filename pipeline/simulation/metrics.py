@@ -6,9 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pipeline.common.usercode.copies import copies_of
-from pipeline.common.usercode.randomness import seeded
-from pipeline.common.usercode.shipping import Parcel
+from pipeline.common.usercode.registration import fresh_copy
+from pipeline.common.usercode.shipping import Serialized
 from pipeline.models.interface import Draw
 from pipeline.models.state import State
 from pipeline.numerics.checks import Flags
@@ -20,15 +19,12 @@ class Metric:
     """Like a user's policy, it is fresh for each trial, and its random numbers are the trial's."""
 
     name: str
-    parcel: Parcel
+    code: Serialized
 
     def __call__(self, draw: Draw, decisions: Flags, state: State) -> float:
         try:
-            with seeded((*draw.key, zlib.crc32(self.name.encode()))):
-                copies = copies_of(self.parcel)
-                copy = copies.take()
-                returned = copy.value(draw.truth.copy(), decisions.copy(), state)
-            copies.give_back(copy)
+            with fresh_copy(self.code, (*draw.key, zlib.crc32(self.name.encode()))) as function:
+                returned = function(draw.truth.copy(), decisions.copy(), state)
         except (Exception, SystemExit) as error:
             raise PolicyError(f"in the metric {self.name}, {describe(error)}") from error
         try:

@@ -4,19 +4,20 @@ import json
 import math
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
+from itertools import combinations, permutations
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pipeline.common.errors import InputError, InputWarning
-from pipeline.common.usercode.first_digest import is_first
+from pipeline.common.usercode.settings import CODE, is_code
 from pipeline.policies.catalogue import POLICIES
+from pipeline.store import migrate
 from pipeline.store.marks import with_marks
-from pipeline.store.schema import DONE, FAILED, NOT_RUN, TAKEN, TRIAL, decoded
+from pipeline.store.schema import DONE, FAILED, NOT_RUN, OUTCOMES, TAKEN, TOLERANCE, TRIAL, decoded
 from pipeline.store.traits import is_sequential, traits_of
 
-_TOLERANCE = 1e-9  # Another C library can change the last digits.
 _BY_LABEL = ("policies", "metrics")
 
 
@@ -53,11 +54,11 @@ def _whole(name: str, ds: xr.Dataset) -> xr.Dataset:
 def _differences(datasets: Sequence[xr.Dataset]) -> dict[str, list[Any]]:
     """For each setting in which the stores differ, each store's label: all numbers or all text."""
     shared = [_settings(ds) for ds in datasets]
-    own = _comparable([_own_settings(ds) for ds in datasets])
+    own = _comparable(datasets)
     differences = {}
     for key in dict.fromkeys(key for each in shared for key in each):
         values = [_value(key, *pair) for pair in zip(shared, datasets, strict=True)]
-        if any(value != values[0] for value in values):
+        if not is_code(key) and any(value != values[0] for value in values):
             differences[key] = values
     # A store that lacks a policy has no say in that policy's settings.
     for owner in sorted({owner for each in own for owner in each}):
@@ -77,7 +78,7 @@ def _differences(datasets: Sequence[xr.Dataset]) -> dict[str, list[Any]]:
 
 
 def _settings(ds: xr.Dataset) -> dict[str, Any]:
-    return {**decoded(ds.attrs, "settings"), "numerics_version": ds.attrs["numerics_version"]}
+    return {**migrate.settings(ds.attrs), "numerics_version": ds.attrs["numerics_version"]}
 
 
 def _value(key: str, settings: Mapping[str, Any], ds: xr.Dataset) -> Any:
@@ -96,20 +97,51 @@ def _own_settings(ds: xr.Dataset) -> dict[str, dict[str, Any]]:
     return dict(decoded(ds.attrs, "policies")) | metrics
 
 
-def _comparable(own: list[dict[str, dict[str, Any]]]) -> list[dict[str, dict[str, Any]]]:
-    """Version 0.1.0 recorded code in another way, so a later record of it stands in for that."""
-    for owner in sorted({owner for each in own for owner in each}):
-        coded = [each[owner] for each in own if "code" in each.get(owner, {})]
-        first, later = ([c for c in coded if is_first(c) == kind] for kind in (True, False))
-        if len({each["code"] for each in first}) == len({each["code"] for each in later}) == 1:
+def _comparable(datasets: Sequence[xr.Dataset]) -> list[dict[str, dict[str, Any]]]:
+    """Each store's settings by policy or metric, with the hash of users' files where it matters.
+
+    An edit may have changed nothing. It matters if the stores disagree on a trial that they share.
+    """
+    own = [_own_settings(ds) for ds in datasets]
+    for owner in sorted({o for each in own for o in each if CODE in each[o]}):
+        having = [i for i, each in enumerate(own) if owner in each]
+        pairs = [(i, j) for i, j in combinations(having, 2) if own[i][owner] != own[j][owner]]
+        codes = {i: own[i][owner].get(CODE) for i in having}
+        for i, j in permutations(having, 2):
+            own[i][owner] = migrate.comparable(own[i][owner], own[j][owner]) | {CODE: codes[i]}
+        agreements = {
+            _agree(owner, datasets[i], datasets[j])
+            for i, j in pairs
+            if own[i][owner] | {CODE: None} == own[j][owner] | {CODE: None}
+        }
+        if False in agreements:
+            continue
+        if None in agreements:
             message = (
-                f"some of these stores have {owner} from version 0.1.0, whose record of its code "
-                "cannot be compared with a later one. It is taken to be the same"
+                f"the files of {owner} may have been edited between these stores, which share no "
+                "trial that would show a change. It is taken to be the same"
             )
             warnings.warn(message, InputWarning, stacklevel=2)
-            for each in first:
-                each["code"] = later[0]["code"]
+        for i in having:
+            own[i][owner].pop(CODE)
     return own
+
+
+def _agree(owner: str, one: xr.Dataset, other: xr.Dataset) -> bool | None:
+    """Whether two stores have the same results of a policy or metric. None if they share none."""
+    shared = [{k: v for k, v in _settings(ds).items() if not is_code(k)} for ds in (one, other)]
+    name = owner.removeprefix("metrics.")
+    if shared[0] != shared[1] or (name != owner and not (name in one and name in other)):
+        return None
+    left, right = xr.align(one, other, join="inner")
+    if name == owner:
+        left, right = (ds[list(OUTCOMES)].reindex(policy=[owner]) for ds in (left, right))
+    names = OUTCOMES if name == owner else (name,)
+    values = [np.stack([ds[n].transpose(*TRIAL).values for n in names]) for ds in (left, right)]
+    both = ~np.isnan(values).any(axis=0)
+    if not both.any():
+        return None
+    return np.allclose(values[0][both], values[1][both], rtol=TOLERANCE, atol=0)
 
 
 def _first_twin(label: str) -> str:
@@ -150,7 +182,7 @@ def _agreed(parts: Mapping[str, xr.DataArray]) -> xr.DataArray:
     for name, other in others:
         other = other.transpose(*values.dims)
         both = values.notnull().values & other.notnull().values
-        if (differ := both & ~np.isclose(values, other, rtol=_TOLERANCE, atol=0)).any():
+        if (differ := both & ~np.isclose(values, other, rtol=TOLERANCE, atol=0)).any():
             at = dict(zip(values.dims, np.argwhere(differ)[0], strict=True))
             first = next(earlier for earlier, part in parts.items() if part[at].notnull())
             place = ", ".join(f"{dim}={values[at][dim].item()}" for dim in values.dims)

@@ -4,8 +4,10 @@ A store records what its runs asked for. `load` reduces that to the attribute `m
 cells in doubt by their labels, which stays true in any selection from the dataset.
 """
 
+import base64
 import json
 import operator
+import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 from typing import Any
@@ -14,7 +16,18 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from pipeline.store.schema import CELL, DONE, FAILED, MARKS, NOT_RUN, RATES, Axes, decoded
+from pipeline.store.schema import (
+    CELL,
+    DONE,
+    FAILED,
+    MARKS,
+    NOT_RUN,
+    RATES,
+    TRIAL,
+    Axes,
+    decoded,
+    shape_of,
+)
 
 FIRST_CHECK = 32  # Precision is checked at this many seeds, and at each doubling.
 
@@ -41,6 +54,24 @@ def seeds_wanted(
 def cells_of(chosen: NDArray[np.bool_], axes: Axes) -> list[list[Any]]:
     """The [p0, B, T] of each of a policy's chosen cells."""
     return [[axes["p0"][i], axes["B"][j], axes["T"][k]] for i, j, k in np.argwhere(chosen)]
+
+
+def packed_trials(chosen: NDArray[np.bool_], axes: Axes) -> list[list[Any]]:
+    """A policy's chosen trials as JSON: each cell's p0, B and T, and its seeds as packed bits."""
+    has_any = np.asarray(chosen.any(-1))
+    rows = (zlib.compress(np.packbits(row).tobytes()) for row in chosen[has_any])
+    cells = zip(cells_of(has_any, axes), rows, strict=True)
+    return [[*cell, base64.b64encode(row).decode()] for cell, row in cells]
+
+
+def unpacked_trials(packed: Iterable[Sequence[Any]], axes: Axes) -> NDArray[np.bool_]:
+    """By [p0, B, T, seed], on axes that may have grown since `packed_trials`."""
+    chosen = np.zeros(shape_of(axes, TRIAL[1:]), bool)
+    for p0, budget, stages, text in packed:
+        bits = np.frombuffer(zlib.decompress(base64.b64decode(text)), np.uint8)
+        at = axes["p0"].index(p0), axes["B"].index(budget), axes["T"].index(stages)
+        chosen[at] = np.unpackbits(bits, count=axes["seed"])
+    return chosen
 
 
 def without(asked: Sequence[Mapping[str, Any]], labels: Sequence[str]) -> list[dict[str, Any]]:

@@ -1,5 +1,12 @@
-"""What later formats record and format 1 does not, worked out as far as it can be."""
+"""All that is known about stores of earlier releases: what they lack, and how it is made up for.
 
+Format 1 had no ledger, checksums or record of what runs asked for. It and the first stores of
+format 2 identified users' code by digests, which can no longer be computed.
+"""
+
+import dataclasses
+import pkgutil
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any
@@ -8,14 +15,73 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.common.fields import label as rounded
+from pipeline.common.redaction import HIDDEN, redacted, remember_all
+from pipeline.common.usercode.settings import CODE, HASHED, without_secrets
+from pipeline.models.catalogue import MODELS
 from pipeline.store import schema
 from pipeline.store.arrays import METADATA, Array, Index
 from pipeline.store.files import Files
-from pipeline.store.marks import cells_of, without
+from pipeline.store.marks import cells_of, packed_trials, without
 from pipeline.store.root import CORRUPT, Root, parsed
 from pipeline.store.schema import DONE, OUTCOMES, TRIAL, Axes
 
 INCOMPLETE = "is lost or lacks finished trials"
+_DIGEST = re.compile("[0-9a-f]{12}|[0-9a-f]{16}")
+_PLAIN_OPTIONS = ("queue", "walltime", "memory", "cores", "processes")
+
+
+def settings(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """A store's settings. A key that its model has gained since then has its field's default."""
+    stored: dict[str, Any] = schema.decoded(attributes, "settings", {})
+    names = {key.split(".")[1] for key in stored if key.startswith("model.")}
+    for spec in map(pkgutil.resolve_name, MODELS.values()):
+        fields = {field.name: field.default for field in dataclasses.fields(spec)}
+        if names and names <= fields.keys():
+            added = (n for n in fields if n not in names and fields[n] is not dataclasses.MISSING)
+            return stored | {f"model.{name}": fields[name] for name in added}
+    return stored
+
+
+def comparable(stored: Mapping[str, Any], other: Mapping[str, Any]) -> dict[str, Any]:
+    """The stored settings of a policy or metric, in a form that can be compared with `other`.
+
+    A digest of code becomes None. An argument that a digest stood for takes the other's value,
+    which leaves it to the stored trials to show a change.
+    """
+    if not _DIGEST.fullmatch(str(stored.get(CODE))):
+        return dict(stored)
+    known = {k: v for k, v in stored.items() if k in other or not _DIGEST.fullmatch(str(v))}
+    hashed = {k: v for k, v in other.items() if isinstance(v, str) and v.startswith(HASHED)}
+    return known | {k: v for k, v in hashed.items() if k in stored} | {CODE: None}
+
+
+def without_credentials(run: Mapping[str, Any]) -> dict[str, Any]:
+    """A run's record in `provenance`, without the credentials that version 0.1.0 kept in it."""
+    if run.get("redacted"):
+        return dict(run)
+    remember_all(run["config"])
+    config = redacted(run["config"])
+    # Nothing says which of these came from the environment.
+    options = config["cluster"].get("options") or {}
+    for key, value in options.items():
+        if key not in _PLAIN_OPTIONS and value and isinstance(value, str | list | dict):
+            options[key] = HIDDEN
+    policies = {label: without_secrets(each) for label, each in run["policies"].items()}
+    return {**run, "config": config, "policies": policies, "redacted": True}
+
+
+def before_mend(
+    attributes: Mapping[str, Any], axes: Axes, status: NDArray[Any]
+) -> dict[str, list[Any]]:
+    """Earlier releases marked mended cells, but not their seeds, so any finished one may be old."""
+    mended = schema.decoded(attributes, "mended", {})
+    if attributes.get("format_version") == 1:
+        mended = records(attributes, axes, status)["mended"]
+    done = {label: status[axes["policy"].index(label)] == DONE for label in mended}
+    return {
+        label: [each for each in packed_trials(done[label], axes) if each[:3] in cells]
+        for label, cells in mended.items()
+    }
 
 
 def arrays(files: Files, root: Root, axes: Axes) -> dict[str, Array]:
@@ -53,9 +119,9 @@ def contradictions(
     values: Mapping[str, NDArray[Any]], done: NDArray[np.bool_], attributes: Mapping[str, Any]
 ) -> Iterator[tuple[str, str]]:
     """The variables whose finished trials no run can have written, each with its fault."""
-    settings = schema.decoded(attributes, "settings")
+    made_with = schema.decoded(attributes, "settings")
     trials = {name: values[name][done] for name in OUTCOMES}
-    if settings["data"]:
+    if made_with["data"]:
         del trials["risk"]  # A replay has none.
     if lacking := [name for name, each in trials.items() if np.isnan(each).any()]:
         yield from ((name, INCOMPLETE) for name in lacking)
@@ -66,7 +132,7 @@ def contradictions(
             yield name, CORRUPT
             return
     with np.errstate(over="ignore"):
-        loss = trials["false_alarms"] + settings["model.miss_cost"] * trials["misses"]
+        loss = trials["false_alarms"] + made_with["model.miss_cost"] * trials["misses"]
     if not np.allclose(trials["loss"], loss, rtol=1e-14, atol=0):
         yield from ((name, "may be corrupt") for name in ("loss", "false_alarms", "misses"))
 
@@ -119,12 +185,9 @@ def records(attributes: Mapping[str, Any], axes: Axes, status: NDArray[Any]) -> 
             mended.pop(label, None)
             code.pop(label, None)
         asked.append(_request(run, axes))
-        for label, settings in run["policies"].items():
-            if code.setdefault(label, settings.get("code")) != settings.get("code"):
-                code[label], done = (
-                    settings.get("code"),
-                    status[axes["policy"].index(label)] == DONE,
-                )
+        for label, own in run["policies"].items():
+            if code.setdefault(label, own.get(CODE)) != own.get(CODE):
+                code[label], done = own.get(CODE), status[axes["policy"].index(label)] == DONE
                 # Some trials were kept if there are more than all the later runs together made.
                 if sum(later.get("trials", np.inf) for later in runs[number:]) < done.sum():
                     mended[label] = cells_of(done.any(-1), axes)

@@ -20,7 +20,7 @@ from pipeline.store.schema import DONE, NOT_RUN, TRIAL, VARIABLES
 Where = str | os.PathLike[str]
 
 # These describe the files and the runs, and would be untrue of a selection from the dataset.
-_OF_THE_FILES = ("axes", "variables", "checksums", "asked", "mended")
+_OF_THE_FILES = ("axes", "variables", "checksums", "asked", "mended", "before_mend")
 
 
 def load(store: Where | Iterable[Where], *more: Where) -> xr.Dataset:

@@ -22,6 +22,7 @@ OUTCOMES = ("risk", "loss", "false_alarms", "misses", "spent")  # Those of every
 RATES = ("fdr", "power", "fwer")
 MARKS = ("failed", "unfinished", "mended")
 CANDIDATES = 15
+TOLERANCE = 1e-9  # Relative. Another processor or C library can change the last digits.
 _BY_STAGES = ("p0", "B", "T")
 LABEL_TYPES = {"policy": object, "p0": np.float64, "B": np.float64, "T": np.int64}
 

@@ -63,6 +63,8 @@ class Writer:
         """Replace root attributes, in one write. A store of format 1 gains what it lacks."""
         with self._writing():
             contents = self._contents
+            if "before_mend" not in self.attributes and (old := self._before_mend()):
+                attributes = {"before_mend": old} | attributes
             if self.attributes.get("format_version") == 1:
                 attributes = self._of_format_one() | attributes
                 self._mend()  # Only format 1's own checks can see some of its damage.
@@ -118,8 +120,16 @@ class Writer:
     def mark_mended(self, label: str) -> None:
         """Record that this policy's finished trials are from code that has since changed."""
         done = self.read("status")[self.axes["policy"].index(label)] == DONE
-        kept = {label: marks.cells_of(done.any(-1), self.axes)}
-        self.describe(mended=schema.decoded(self.attributes, "mended", {}) | kept)
+        self.describe()  # A store of format 1 gains its earlier marks.
+        cells = {label: marks.cells_of(done.any(-1), self.axes)}
+        self.describe(
+            mended=schema.decoded(self.attributes, "mended", {}) | cells,
+            before_mend=self._before_mend() | {label: marks.packed_trials(done, self.axes)},
+        )
+
+    def older_than_mend(self, label: str) -> NDArray[np.bool_]:
+        """By [p0, B, T, seed]: the trials that this policy's code before a mend has made."""
+        return marks.unpacked_trials(self._before_mend().get(label, ()), self.axes)
 
     def read(self, name: str, site: Site | None = None) -> NDArray[Any]:
         """A variable, whole or at one site, in the order of `axes`, with what awaits a flush."""
@@ -223,6 +233,7 @@ class Writer:
             self.describe(
                 asked=marks.without(asked, policies),
                 mended={label: kept for label, kept in mended.items() if label not in policies},
+                before_mend={k: v for k, v in self._before_mend().items() if k not in policies},
             )
             for name in dropped:
                 contents.files.remove(name)
@@ -267,6 +278,14 @@ class Writer:
             if array.dims == TRIAL and "status" in arrays:
                 new[name] = Array(name, array.variable, arrays["status"].chunks)
         return new
+
+    def _before_mend(self) -> dict[str, list[Any]]:
+        recorded: dict[str, list[Any]] = schema.decoded(self.attributes, "before_mend", {})
+        if "before_mend" in self.attributes or not self.axes:
+            return recorded
+        if self.attributes["format_version"] > 1 and "mended" not in self.attributes:
+            return {}
+        return migrate.before_mend(self.attributes, self.axes, self.read("status"))
 
     def _of_format_one(self) -> dict[str, Any]:
         return migrate.records(self.attributes, self.axes, self.read("status"))

@@ -2,54 +2,62 @@
 
 import json
 import platform
+import re
 import subprocess
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from pipeline.common.redaction import HIDDEN, redacted, remember_all
-from pipeline.common.usercode.identity import without_secrets
+from pipeline.common.redaction import redacted
 from pipeline.runtime.worker import code_fingerprint
 from pipeline.study.spec import Study
 
 DISTRIBUTION = "adaptive-sensing-pipeline"
 _PACKAGES = (DISTRIBUTION, "numpy", "numba", "scipy", "dask", "distributed", "xarray", "zarr")
-_PLAIN_OPTIONS = ("queue", "walltime", "memory", "cores", "processes")
+_NUMERICAL = ("python", "numpy", "numba", "scipy")
 
 
 def record_of(study: Study) -> dict[str, Any]:
-    versions = {"python": platform.python_version()}
-    for package in _PACKAGES:
-        with suppress(metadata.PackageNotFoundError):
-            versions[package] = metadata.version(package)
     return {
         "started": now(),
         "config": redacted(study.config),
         "redacted": True,
         "policies": {policy.label: policy.settings for policy in study.policies},
-        "versions": versions,
+        "versions": _versions(),
         "code": code_fingerprint(),
         "git_commit": _package_commit(),
         "working_folder_commit": _commit_of(Path.cwd()),
     }
 
 
-def cleaned(run: Mapping[str, Any]) -> dict[str, Any]:
-    """An earlier run's record, without the credentials that version 0.1.0 kept in it."""
-    if run.get("redacted"):
-        return dict(run)
-    remember_all(run["config"])
-    config = redacted(run["config"])
-    # Nothing says which of these came from the environment.
-    options = config["cluster"].get("options") or {}
-    for key, value in options.items():
-        if key not in _PLAIN_OPTIONS and value and isinstance(value, str | list | dict):
-            options[key] = HIDDEN
-    policies = {label: without_secrets(each) for label, each in run["policies"].items()}
-    return {**run, "config": config, "policies": policies, "redacted": True}
+def changed_versions(runs: Sequence[Mapping[str, Any]]) -> list[str]:
+    """The versions of Python and the numerical libraries that have changed since these runs."""
+    found = []
+    for name, version in _versions().items():
+        others = [old for run in runs if (old := run["versions"].get(name, version)) != version]
+        if others and name in _NUMERICAL:
+            found.append(f"{name} {others[-1]} (now {version})")
+    return found
+
+
+def is_other_release(runs: Sequence[Mapping[str, Any]]) -> bool:
+    """Whether this package's source has changed since any of these runs."""
+    source = re.compile(r"source (\w+)")
+    ours = source.findall(code_fingerprint())
+    return any(source.findall(run.get("code", "")) != ours for run in runs)
+
+
+@cache
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[package] = metadata.version(package)
+    return versions
 
 
 def _package_commit() -> str | None:

@@ -8,7 +8,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from pipeline.numerics.checks import Floats
 from pipeline.policies.interface import PolicyError, describe
 from pipeline.runtime.batching import BatchSizer
 from pipeline.simulation.batch import Results
-from pipeline.simulation.preparation import Kept
+from pipeline.simulation.preparation import Kept, Lookup
 from pipeline.store.marks import seeds_wanted
 from pipeline.store.schema import DONE
 from pipeline.store.writer import Writer
@@ -44,6 +44,20 @@ class Tally:
     failures: dict[Trial, str] = field(default_factory=dict)  # The first in each failed cell.
     failed_trials: int = 0
     sizer: BatchSizer = field(default_factory=BatchSizer)
+
+
+def stored_values(writer: Writer, place: Place) -> Lookup:
+    """What preparation has kept at this place."""
+    read = cache(partial(writer.read, site=place))
+
+    def lookup(name: str, stages: int | None) -> Floats | None:
+        counts = writer.axes["T"]
+        if name not in writer.variables or stages not in (None, *counts):
+            return None
+        values = read(name) if stages is None else np.asarray(read(name)[counts.index(stages)])
+        return None if np.isnan(values).all() else values
+
+    return lookup
 
 
 class Rounds:
@@ -110,7 +124,9 @@ class Rounds:
         """The coming round's tasks, or None if the site is complete."""
         del self.tally.sizer.under_way[self.place]  # Tasks that were taken back never reported.
         missing = self._missing(self.study.precision)
-        preparation, policies = self.setup.prepared(self.place, self._stored)
+        preparation, policies = self.setup.prepared(
+            self.place, stored_values(self.writer, self.place)
+        )
         lacking = {
             key: kept
             for key, kept in preparation.kept.items()
@@ -119,10 +135,6 @@ class Rounds:
         if not missing and not lacking:
             return None
         return self._tasks(missing, lacking, preparation.source, policies)
-
-    def _stored(self, name: str, stages: int | None) -> Floats | None:
-        values = self.writer.read(name, self.place)
-        return values if stages is None else np.asarray(values[self.writer.axes["T"].index(stages)])
 
     def _tasks(
         self,
@@ -179,7 +191,7 @@ class Rounds:
             booked = len(arms) * len(piece) if sizer.has_measured(arms) else 0
             sizer.under_way[self.place] += booked
             yield Task(
-                run_within,
+                self.setup.reproducible(run_within, arms),
                 (None if self.study.batch else sizer.limit, batch, *inputs),
                 ("trials", *self.place, arms[0].stages, arms[0].label, piece[0]),
                 on_result=partial(self._receive, arms, booked),

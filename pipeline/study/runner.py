@@ -1,26 +1,32 @@
-"""Running a study: admit it to its store, compute what is missing, and say how it went."""
+"""Running a study: check it against its store, compute what is missing, and say how it went."""
 
 import shlex
 import time
-from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 from pipeline.common.errors import InputError, StudyError
 from pipeline.common.progress import bar, with_time_left
 from pipeline.common.terminal import counted, say
+from pipeline.common.usercode.randomness import preserved
 from pipeline.runtime.signals import deferred_signals
 from pipeline.store.location import Location
 from pipeline.store.writer import Writer, open_writer
-from pipeline.study import compatibility
+from pipeline.study import compatibility, recording
+from pipeline.study.check.repeat import SiteCheck
+from pipeline.study.check.verdict import Check, Mends
 from pipeline.study.rounds import Rounds, Tally
 from pipeline.study.saving import in_background
-from pipeline.study.setup import set_up
+from pipeline.study.setup import Setup, set_up
 from pipeline.study.spec import Study, Trial
 
 if TYPE_CHECKING:
     from distributed import Client
+
+    from pipeline.runtime.jobs import Job, JobRunner
 
 _CELLS_LISTED = 12
 _MUCH_UNSPENT = 0.1
@@ -29,27 +35,86 @@ _MUCH_UNSPENT = 0.1
 def run_study(study: Study, client: "Client | None" = None) -> Tally:
     """Bring the study's store up to date. Failed trials are in the tally, not raised."""
     setup, location, tally = set_up(study), Location(study.store), Tally()
-    opening = open_writer(location, overwrite=study.overwrite is True)
-    with deferred_signals() as check_signals, opening as writer:
-        mended = compatibility.admit(study, setup, writer)
+    with (
+        deferred_signals() as check_signals,
+        preserved(),  # Dask draws from `random`.
+        open_writer(location, overwrite=study.overwrite is True) as writer,
+        _Cluster(study, client) as cluster,
+    ):
+        with_new_arguments = compatibility.admit(study, setup, writer)
         sites = [Rounds(setup, place, writer, tally) for place in setup.places]
-        untouched = compatibility.is_current(study, setup, writer) and not mended
-        for label in mended:  # Before the store takes the new code for its own.
-            writer.mark_mended(label)
+        mends, facts = Mends(), {}
+        if compatibility.continued(study, writer):
+            is_here = client is None and not _needs_cluster(setup, writer, sites)
+            run = _check_here if is_here else partial(_check_on, cluster)
+            check = Check(setup, writer, partial(run, check_signals))
+            mends = check.admit(with_new_arguments)
+            facts = {"checked": check.trials, "check_seconds": check.seconds}
+        untouched = recording.is_current(study, setup, writer) and not any(mends)
         if not untouched:
-            compatibility.begin(study, setup, writer)
-        unfinished = [site for site in sites if site.next_round() is not None]
-        if unfinished:
+            recording.begin(study, setup, writer, mends, **facts)
+        if unfinished := _lacking(sites):
             if untouched:
-                compatibility.begin(study, setup, writer)
-            _compute(study, unfinished, writer, tally, client, check_signals)
+                recording.begin(study, setup, writer, mends, **facts)
+            _compute(study, unfinished, writer, tally, cluster, check_signals)
         else:
             say(f"Nothing is missing from {location}")
             if not untouched:
-                compatibility.finish(writer, trials=0)
+                recording.finish(writer, trials=0)
         _report_unspent(study, sites)
     _report_imprecision(study, sites)
     return tally
+
+
+class _Cluster(ExitStack):
+    """The user's client, or else the study's cluster, which is started only if it is needed."""
+
+    def __init__(self, study: Study, client: "Client | None") -> None:
+        super().__init__()
+        self._spec, self._given = study.cluster, client
+        self._client: Client | None = None
+
+    def runner(self, jobs: Sequence["Job"], save: Callable[[], None]) -> "JobRunner":
+        from pipeline.runtime.cluster import connect  # Dask is slow to import.
+        from pipeline.runtime.compiling import listening_to_workers
+        from pipeline.runtime.jobs import JobRunner
+
+        if self._client is None:
+            self._client = self._given or self.enter_context(connect(self._spec))
+            self.enter_context(listening_to_workers(self._client))
+        return JobRunner(self._client, jobs, save, self._spec.wait)
+
+
+def _needs_cluster(setup: Setup, writer: Writer, sites: list[Rounds]) -> bool:
+    """Users' code may depend on what its workers have, so even its check is run there."""
+    return (
+        any(setup.runs_users_code(arm.label) for arm in setup.arms)
+        or not recording.has_room(setup.study, setup, writer)
+        or bool(_lacking(sites))
+    )
+
+
+def _lacking(sites: list[Rounds]) -> list[Rounds]:
+    return [site for site in sites if site.next_round() is not None]
+
+
+def _check_on(
+    cluster: _Cluster, check_signals: Callable[[], None], sites: Sequence[SiteCheck]
+) -> None:
+    total = sum(site.total for site in sites)
+    with bar(0, total, with_time_left(total, "stored trials checked", False)) as show:
+
+        def heartbeat() -> None:
+            check_signals()
+            show(sum(site.trials for site in sites))
+
+        cluster.runner(sites, lambda: None).run(heartbeat)
+
+
+def _check_here(check_signals: Callable[[], None], sites: Sequence[SiteCheck]) -> None:
+    for site in sites:
+        check_signals()
+        site.run_here()
 
 
 def _compute(
@@ -57,25 +122,20 @@ def _compute(
     sites: list[Rounds],
     writer: Writer,
     tally: Tally,
-    client: "Client | None",
+    cluster: _Cluster,
     check_signals: Callable[[], None],
 ) -> None:
-    from pipeline.runtime.cluster import connect  # Dask is slow to import, and not always needed.
-    from pipeline.runtime.compiling import listening_to_workers
-    from pipeline.runtime.jobs import JobRunner
-
     total = sum(site.most_missing() for site in sites)
     at_most = "up to " if study.precision else ""
     say(f"Running {at_most}{counted(total, 'trial')} into {writer.location}")
     start, facts = time.monotonic(), {}
     try:
         with (
-            nullcontext(client) if client else connect(study.cluster) as connected,
-            listening_to_workers(connected),
+            cluster,  # It stops before the store is settled.
             bar(0, total, with_time_left(total, "trials", bool(study.precision))) as show,
             in_background(writer.flush) as save,
         ):
-            runner = JobRunner(connected, sites, save, study.cluster.wait)
+            runner = cluster.runner(sites, save)
 
             def heartbeat() -> None:
                 check_signals()
@@ -94,14 +154,14 @@ def _compute(
     except BaseException as error:
         with suppress(StudyError):  # The first fault is the one to report.
             writer.flush()
-            compatibility.finish(writer, trials=tally.trials)
+            recording.finish(writer, trials=tally.trials)
         if isinstance(error, KeyboardInterrupt):
             say(f"{tally.trials:,} new trials are stored; the same command resumes")
         if study.overwrite:
             say("To resume, leave overwrite out: it would erase them again")
         raise
     writer.flush()
-    compatibility.finish(writer, trials=tally.trials, **facts)
+    recording.finish(writer, trials=tally.trials, **facts)
     say(f"Ran {counted(tally.trials, 'trial')} in {time.monotonic() - start:.1f} s")
 
 

@@ -1,7 +1,7 @@
 """A validated study, as frozen values. Light to import, so that bad input is refused at once."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from pipeline.models.catalogue import ModelSpec
@@ -9,7 +9,7 @@ from pipeline.runtime.spec import ClusterSpec
 from pipeline.tables.keys import TableKeys
 
 if TYPE_CHECKING:
-    from pipeline.common.usercode.shipping import Parcel
+    from pipeline.common.usercode.registration import UserCode
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,11 @@ class PolicySpec:
     title: str | None = None
 
     @property
+    def name(self) -> str:
+        """As for a metric, what `overwrite` calls it."""
+        return self.label
+
+    @property
     def is_own(self) -> bool:
         """Whether it is a user's code, and not built in."""
         return "code" in self.settings
@@ -41,8 +46,11 @@ class PolicySpec:
 @dataclass(frozen=True)
 class MetricSpec:
     name: str
-    parcel: "Parcel"
-    settings: Mapping[str, Any]
+    code: "UserCode"
+
+    @property
+    def settings(self) -> Mapping[str, Any]:
+        return self.code.settings
 
 
 @dataclass(frozen=True)
@@ -66,6 +74,13 @@ class Trial:
 
 @dataclass(frozen=True)
 class Study:
+    """A checked config.
+
+    Attributes:
+        check: how many stored trials of each cell are run again, or None for the usual sample.
+        shared_code: by config key, the user's code that all policies' trials depend on.
+    """
+
     model: ModelSpec
     truth: Truth | None
     replay: Replay | None
@@ -87,3 +102,10 @@ class Study:
     rerun: Trial | None
     config: Mapping[str, Any]
     overrides: tuple[str, ...]
+    check: int | None = None
+    shared_code: Mapping[str, "UserCode"] = field(default_factory=dict)
+
+    @property
+    def overwritten(self) -> tuple[str, ...]:
+        """The policies and metrics that `overwrite` names."""
+        return () if isinstance(self.overwrite, bool) else self.overwrite

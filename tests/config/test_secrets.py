@@ -129,7 +129,6 @@ def first(tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.mark.filterwarnings("ignore:the stored trials")
 def test_a_store_of_the_first_version_resumes_and_loses_its_secrets(first, client):
     assert "hush" in stored_text("own.zarr")
     before = load("own.zarr").risk
@@ -140,12 +139,8 @@ def test_a_store_of_the_first_version_resumes_and_loses_its_secrets(first, clien
     assert run(*STUDY, "seeds=4", client=client).risk.notnull().all()
 
 
-def test_an_edit_since_is_refused_or_under_another_python_warned_of(first, client):
-    file, header = first / "first_policy.py", first / "own.zarr" / "zarr.json"
+def test_an_edit_since_the_first_version_is_refused(first, client):
+    file = first / "first_policy.py"
     file.write_text(file.read_text().replace("0.5", "0.25"))
-    if sys.version_info[:2] == (3, 11):
-        with pytest.raises(ValueError, match=r"made with policy\.own\.code"):
-            run(*STUDY, client=client)
-    header.write_text(header.read_text().replace("3.11.", "3.10."))
-    with pytest.warns(UserWarning, match=r"under Python 3\.10"):
+    with pytest.raises(ValueError, match="Policy own has changed"):
         run(*STUDY, client=client)

@@ -174,8 +174,21 @@ def test_a_first_release_store_joins_a_later_one_with_the_same_own_policy(tmp_pa
         made(tmp_path / code, cells, B=[B], policies={"na": {}, "mine": {"code": code}})
         for B, code in ((2.0, "a" * 12), (5.0, "b" * 16))
     ]
-    with pytest.warns(UserWarning, match="mine from version 0.1.0"):
+    with pytest.warns(UserWarning, match="files of mine may have been edited"):
         assert load(paths)["status"].sizes == {"policy": 2, "p0": 1, "B": 2, "T": 2, "seed": 6}
+
+
+@pytest.mark.filterwarnings("error")
+def test_stores_of_edited_files_are_joined_if_they_agree_and_stacked_if_not(tmp_path):
+    def store(name, code, **more):
+        return made(tmp_path / name, [("mine", 2)], policies={"mine": {"code": code}}, **more)
+
+    first, longer = store("a", "sha256:a"), store("b", "sha256:b", seeds=9)
+    assert load(first, longer)["status"].sizes == {"policy": 1, "p0": 1, "B": 2, "T": 1, "seed": 9}
+    with open_writer(Location(longer)) as writer:
+        writer.add_trials((0.1, 2.0), [("mine", 2)], [0], {"loss": [1e6]})
+        writer.flush()
+    assert load(first, longer)["mine_code"].values.tolist() == ["sha256:a", "sha256:b"]
 
 
 def test_one_label_for_a_staged_and_a_sequential_policy_is_refused(tmp_path):

@@ -86,7 +86,7 @@ def test_changed_settings_or_code_do_not_mix_with_stored_trials(sweep):
             return np.zeros(state.n, bool)
 
     Edited.__qualname__ = "Scaled"
-    with pytest.raises(ValueError, match=r"policy\.own\.code"):
+    with pytest.raises(ValueError, match="Policy own has changed"):
         sweep("policies=[]", policies={"own": Edited(0.5)})
     redone = sweep("policies=[]", "overwrite=[own]", policies={"own": Edited(0.5)})
     assert (redone.false_alarms == 0).all()

@@ -53,7 +53,7 @@ def test_a_kept_value_is_read_back_on_resuming(sweep, tmp_path):
     policies = tuned(0.95, str(log := tmp_path / "log"))
     sweep(*FEW, policies=policies)
     calls = log.read_text()
-    assert shares(sweep(*FEW, "seeds=5", policies=policies)) == [0.95]
+    assert shares(sweep(*FEW, "seeds=5", "check=0", policies=policies)) == [0.95]
     assert log.read_text() == calls
 
 

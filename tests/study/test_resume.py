@@ -44,11 +44,11 @@ def test_a_complete_store_starts_no_cluster_and_is_not_touched(sweep, store, mon
 def test_only_what_is_missing_is_computed(sweep, submitted):
     sweep()
     submitted.clear()
-    sweep("seeds=8", "policies=[olfc]")
+    sweep("seeds=8", "policies=[olfc]", "check=0")
     assert {name[:3] for name in submitted} == {("trials", 2, "olfc")}
     assert min(name[3] for name in submitted) == 6
     submitted.clear()
-    sweep("T=[2,3]", "B=[2]")
+    sweep("T=[2,3]", "B=[2]", "check=0")
     assert {name[1] for name in submitted} == {3}
 
 

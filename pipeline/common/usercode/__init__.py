@@ -1,1 +1,1 @@
-"""Users' own code: finding it, telling when it has changed, and running it on workers."""
+"""Users' own code: finding it, recording what it is, and running it on workers."""

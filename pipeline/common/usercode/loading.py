@@ -45,7 +45,7 @@ def importable(folders: Sequence[Path] = ()) -> Iterator[None]:
 
 def is_users(value: object) -> bool:
     """Whether this module, class or function is neither installed nor part of this package."""
-    if isinstance(value, ModuleType):
+    if issubclass(type(value), ModuleType):  # `isinstance` is true of cffi's libraries too.
         namespace = object.__getattribute__(value, "__dict__")  # Leaves a lazy module asleep.
         return _is_users_namespace(namespace, without_file=False)
     if isinstance(value, FunctionType):
@@ -56,7 +56,12 @@ def is_users(value: object) -> bool:
     return False
 
 
-@lru_cache(maxsize=2**14)  # Each parcel asks about every module that is loaded.
+def source_of(function: FunctionType) -> tuple[str | None, int]:
+    """Its module's file, which a notebook lacks, and its first line."""
+    return function.__globals__.get("__file__"), function.__code__.co_firstlineno
+
+
+@lru_cache(maxsize=2**14)  # It is asked about every module that is loaded.
 def is_users_path(path: str) -> bool:
     installed = {"site-packages", "dist-packages"} & {*Path(path).parts}
     return not installed and not path.startswith(_INSTALLED)

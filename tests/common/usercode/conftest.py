@@ -5,6 +5,8 @@ import textwrap
 
 import pytest
 
+MODULES = ("own", "lab", "aid", "whole")
+
 
 @pytest.fixture
 def lab(tmp_path, monkeypatch):
@@ -14,7 +16,7 @@ def lab(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
 
     def forget():
-        for name in [name for name in sys.modules if name.split(".")[0] in ("own", "lab", "aid")]:
+        for name in [name for name in sys.modules if name.split(".")[0] in MODULES]:
             del sys.modules[name]
         importlib.invalidate_caches()
         linecache.clearcache()

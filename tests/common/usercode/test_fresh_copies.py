@@ -1,40 +1,14 @@
-"""A copy is used again only if nothing in it can have changed."""
+"""No memory of one trial reaches the next, wherever a policy keeps it."""
 
-import pickle
 import random
 from collections import deque
-from dataclasses import dataclass
 
 import numpy as np
 import pytest
 
-from pipeline.common.usercode.copies import Copies, copies_of
-from pipeline.common.usercode.shipping import pack
+from pipeline.common.usercode.shipping import serialize
 
 SEEN, CALLS = [], 0
-
-
-def use(value, times=4):
-    copies, taken, results = Copies(pack("it", value)), [], []
-    for _ in range(times):
-        copy = copies.take()
-        taken.append(copy.value)
-        results.append(copy.value())
-        copies.give_back(copy)
-    return taken, results
-
-
-@dataclass
-class Forgetful:
-    shares: tuple = (0.1, 0.2)
-
-    def __call__(self):
-        return np.sum(self.shares) + len(SEEN)
-
-
-def test_an_object_without_memory_is_opened_once():
-    taken, _ = use(Forgetful())
-    assert len(set(map(id, taken))) == 1
 
 
 class Holder:
@@ -120,20 +94,8 @@ MEMORIES = {
 
 @pytest.mark.parametrize("memory", MEMORIES)
 def test_no_memory_reaches_the_next_use(memory):
-    unrenewed = pack("it", MEMORIES[memory]).open()
-    first, second = unrenewed(), unrenewed()
+    code = serialize("it", MEMORIES[memory])
+    used = code.load()
+    first, second = used(), used()
     assert first != second
-    assert use(MEMORIES[memory])[1] == [first] * 4
-
-
-def test_a_copy_is_with_one_holder_at_a_time_and_serves_later_tasks():
-    parcel = pack("it", Forgetful())
-    first, second = copies_of(parcel).take(), copies_of(parcel).take()
-    assert first.value is not second.value
-    copies_of(parcel).give_back(first)
-    assert copies_of(pickle.loads(pickle.dumps(parcel))).take() is first
-
-
-def test_a_policy_and_a_dozen_metrics_all_keep_their_copies():
-    parcels = [pack("it", Forgetful((number,))) for number in range(13)]
-    assert list(map(copies_of, parcels)) == list(map(copies_of, parcels))
+    assert [code.load()() for _ in range(3)] == [first] * 3
