@@ -55,14 +55,16 @@ def run(
 
     import xarray as xr
 
+    from pipeline.common.usercode.randomness import preserved
     from pipeline.store.reader import load
     from pipeline.study.runner import raise_failures, rerun_trial
 
     if study.rerun is not None:
         return xr.Dataset(rerun_trial(study, study.rerun), vars(study.rerun))
-    for each, tally in zip(studies, _run_all(studies, client), strict=True):
-        raise_failures(each, tally, from_python=True)
-    return load([each.store for each in studies] if studies[1:] else study.store)
+    with preserved():  # Dask draws from `random`.
+        for each, tally in zip(studies, _run_all(studies, client), strict=True):
+            raise_failures(each, tally, from_python=True)
+        return load([each.store for each in studies] if studies[1:] else study.store)
 
 
 def _with_variations(

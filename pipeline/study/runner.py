@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING
 from pipeline.common.errors import InputError, StudyError
 from pipeline.common.progress import bar, with_time_left
 from pipeline.common.terminal import counted, say
-from pipeline.common.usercode.randomness import preserved
 from pipeline.runtime.signals import deferred_signals
 from pipeline.store.location import Location
 from pipeline.store.writer import Writer, open_writer
@@ -37,7 +36,6 @@ def run_study(study: Study, client: "Client | None" = None) -> Tally:
     setup, location, tally = set_up(study), Location(study.store), Tally()
     with (
         deferred_signals() as check_signals,
-        preserved(),  # Dask draws from `random`.
         open_writer(location, overwrite=study.overwrite is True) as writer,
         _Cluster(study, client) as cluster,
     ):
