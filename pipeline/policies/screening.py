@@ -20,7 +20,7 @@ from pipeline.numerics.checks import Flags, Floats
 from pipeline.numerics.jit import jit
 from pipeline.numerics.spread import any_units, spread
 from pipeline.policies.interface import BasePolicy, Shortcut, ShortcutFactory, bayes_decisions
-from pipeline.policies.screening_kernel import Passes, can_screen, survival_log_odds
+from pipeline.policies.screening_kernel import ScreeningShortcut, can_screen, survival_log_odds
 
 
 @dataclass(frozen=True)
@@ -116,18 +116,18 @@ def _shortcut(
         return None
     if problem.fdr is not None:  # A list is not made one test at a time.
         return None
-    return _passes(tuple(members), problem, budget)
+    return _cached_shortcut(tuple(members), problem, budget)
 
 
 @lru_cache(maxsize=1)  # A task asks again for each piece of its seeds.
-def _passes(
+def _cached_shortcut(
     members: tuple[tuple[Screening, int], ...], problem: TwoGroups, budget: float
-) -> Passes:
+) -> ScreeningShortcut:
     rules = [
         (policy.hurdle, policy.schedule(problem, budget, stages), policy.bayesian)
         for policy, stages in members
     ]
-    return Passes(rules, problem, budget)
+    return ScreeningShortcut(rules, problem, budget)
 
 
 @jit

@@ -1,12 +1,11 @@
-"""A whole trial of a screening baseline in one compiled pass.
+"""A whole trial of a screening baseline in one compiled call.
 
-These trials are most of the paper's study. The pass touches only the survivors, and scores both
-decision rules at once. It gives what `run_trial` gives, up to rounding.
+These trials are most of the paper's study. The call touches only the survivors, and scores the
+original and the Bayesian decisions at once. It gives what `run_trial` gives, up to rounding.
 """
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,19 +18,24 @@ from pipeline.numerics.checks import Flags, Floats
 from pipeline.numerics.jit import jit
 from pipeline.numerics.losses import expected_losses
 
-Tests = NDArray[np.uint32]  # Twice each one's number, plus 1 if it is an alternative.
-Parabola = tuple[float, float, float]
+Tests = NDArray[np.uint32]  # Twice each test's number, plus 1 if it is an alternative.
+Parabola = tuple[float, float, float]  # The coefficients of y², y and 1.
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
-_BLOCK = 64  # Each addition waits for the last, and meanwhile the next block can begin.
+_ORIGINAL, _BAYESIAN = range(2)
+_RISK, _LOSS, _FALSE_ALARMS, _MISSES, _SPENT = range(5)  # The first fields of `TrialScores`.
+_BLOCK = 64
 
 
 def can_screen(problem: TwoGroups) -> bool:
     return problem.homogeneous and not problem.whole_units and problem.caps is None
 
 
-class Passes:
-    """Trials of several (hurdle, schedule, bayesian) rules. `ds` and `dsb`, say, share a pass."""
+class ScreeningShortcut:
+    """Trials of several (hurdle, schedule, bayesian) rules.
+
+    Rules that differ only in their decisions, as `ds` and `dsb` do, share one simulation.
+    """
 
     has_same_bits = False
 
@@ -41,32 +45,29 @@ class Passes:
         self.given = problem.columns[:, 0].copy(), problem.noise_var, problem.miss_cost, budget
         self.stages = 1 + max(len(schedule) for _, schedule, _ in rules)
         numbers: dict[tuple[float, bytes], int] = {}
-        plans, self.rows = np.zeros((len(rules), self.stages, 3)), np.empty(len(rules), int)
+        designs, self.rows = np.zeros((len(rules), self.stages, 3)), np.empty(len(rules), int)
         for row, (hurdle, schedule, bayesian) in enumerate(rules):
             number = numbers.setdefault((hurdle, schedule.tobytes()), len(numbers))
             self.rows[row] = 2 * number + bayesian
-            plans[number, : len(schedule), :2], plans[number, :, 2] = schedule, hurdle
-            plans[number, len(schedule), 0] = math.inf  # All that is left.
-        self.plans = plans[: len(numbers)]
+            designs[number, : len(schedule), :2], designs[number, :, 2] = schedule, hurdle
+            designs[number, len(schedule), 0] = math.inf  # All that is left.
+        self.designs = designs[: len(numbers)]
 
     def __call__(self, draw: Draw) -> Floats:
         assert isinstance(draw, GaussianDraw)
-        (_, mu0, mu1, *_), n = self.given[0], draw.means.size
-        noise = draw.first_noise(self.stages)
+        _, mu0, mu1, *_ = self.given[0]
         # Readings are measured from the null's mean, towards the alternative's.
         side = 1.0 if mu1 >= mu0 else -1.0
-        tests, numbers = np.empty((3, n), np.uint32), np.empty((5, n))
-        tests[0] = 2 * np.arange(n, dtype=np.uint32) + draw.truth
-        numbers[0] = side * (draw.means - mu0)
-        scores = np.zeros((len(self.plans), 2, 5))
-        scores[..., 3] = count = np.count_nonzero(draw.truth)
-        room = np.empty(n, bool), np.empty(self.stages)
-        screen(*self.given, self.plans, side, noise, tests, numbers, *room, scores)
-        outcomes = scores.reshape(-1, 5)[self.rows]
-        # The tests follow the model here, so the promise is the risk.
+        means, noise = side * (draw.means - mu0), draw.first_noise(self.stages)
+        tests = 2 * np.arange(means.size, dtype=np.uint32) + draw.truth
+        scores = np.zeros((len(self.designs), 2, 5))
+        scores[..., _MISSES] = count = np.count_nonzero(draw.truth)
+        _screen(*self.given, self.designs, side, means, noise, tests, scores)
+        found = scores.reshape(-1, 5)[self.rows]
         alternatives = np.full(self.rows.size, count)
-        discoveries = outcomes[:, 2] + alternatives - outcomes[:, 3]
-        return np.column_stack([outcomes, discoveries, alternatives, outcomes[:, 0]])
+        discoveries = found[:, _FALSE_ALARMS] + alternatives - found[:, _MISSES]
+        # The tests follow the model here, so the promised loss is the risk.
+        return np.column_stack([found, discoveries, alternatives, found[:, _RISK]])
 
 
 @jit
@@ -88,78 +89,85 @@ def survival_log_odds(prior: Floats, precisions: Floats, hurdle: float) -> float
 
 
 @jit
-def screen(
+def _screen(
     prior: Floats,
     noise_var: float,
     miss_cost: float,
     budget: float,
-    plans: Floats,
+    designs: Floats,
     side: float,
+    means: Floats,
     noise: Floats,
     tests: Tests,
-    numbers: Floats,
-    flags: Flags,
-    precisions: Floats,
     scores: Floats,
 ) -> None:
-    """Fill `scores` by [plan, original or Bayesian rule, field of `TrialScores` up to `spent`].
+    """Fill `scores` by [design, decision rule, field]. They begin with every alternative missed.
 
-    A plan has, for each stage, its units in all, its units for each survivor, and its hurdle.
-    `tests` begins with all the tests, `numbers` with their true means, and `scores` with every
-    alternative missed. The other rows, like `flags` and `precisions`, are room to work in.
+    For each stage, a design has its units in all, its units for each survivor, and its hurdle.
+    A test's *sum* is that of its readings, each weighted by its precision.
     """
     log_odds, gap, var0, var1 = prior[0], abs(prior[2] - prior[1]), prior[3], prior[4]
-    means, totals, chosen = numbers[0], numbers[1], tests[2]
-    readings = chosen_sums = numbers[2]  # Never needed at once, and the cache is small.
-    for plan in range(len(plans)):
-        survivors, outcomes = tests[0], scores[plan]
-        alive, left, precision = flags.size, budget, 0.0
+    n, precisions = tests.size, np.empty(designs.shape[1])
+    sums, readings, passed = np.empty(n), np.empty(n), np.empty(n, np.bool_)
+    partitioned, partitioned_sums = np.empty(2 * n, np.uint32), np.empty(2 * n)
+    for number in range(len(designs)):
+        design, found = designs[number], scores[number]
+        alive, left, precision = tests, budget, 0.0
         for stage in range(precisions.size):
-            total = min(left, plans[plan, stage, 0] + plans[plan, stage, 1] * alive)
+            total = min(left, design[stage, 0] + design[stage, 1] * alive.size)
             left = left - total if left - total > 1e-12 * budget else 0.0
-            now = precisions[stage] = total / alive / noise_var
+            now = precisions[stage] = total / alive.size / noise_var
             precision += now
-            # The last stage parts the tests by its decision, as the others do by the hurdle.
-            hurdle = plans[plan, stage, 2]
+            # A test survives if its evidence passes the bar. At the last stage, that means that the
+            # original rule calls it an alternative.
+            hurdle = design[stage, 2]
             bar, evidence = hurdle * math.sqrt(var0 + 1 / now), (0.0, 1.0, 0.0)
             if left == 0:
                 bar = -math.log(miss_cost) - survival_log_odds(prior, precisions[:stage], hurdle)
-                evidence = _parabola(now, gap, var0, var1)
+                evidence = _log_likelihood_parabola(now, gap, var0, var1)
 
-            passed, errors, sd = flags[:alive], noise[stage], side / math.sqrt(now)
+            errors, sd = noise[stage], side / math.sqrt(now)
             if stage == 0:
-                for j in range(alive):
+                for j in range(n):
                     y = means[j] + sd * errors[j]
-                    totals[j], passed[j] = now * y, _height(evidence, y) > bar
+                    sums[j], passed[j] = now * y, _height(evidence, y) > bar
             else:
-                for j in range(alive):
-                    i = survivors[j] >> 1
+                for j in range(alive.size):  # Kept apart, so that the next loop vectorises.
+                    i = alive[j] >> np.uint32(1)
                     readings[j] = means[i] + sd * errors[i]
-                for j in range(alive):
+                for j in range(alive.size):
                     y = readings[j]
-                    totals[j], passed[j] = totals[j] + now * y, _height(evidence, y) > bar
+                    sums[j], passed[j] = partitioned_sums[j] + now * y, _height(evidence, y) > bar
+            count = _partition(alive, sums, passed, partitioned, partitioned_sums)
 
-            a, b, c = _parabola(precision, gap, var0, var1)
+            a, b, c = _log_likelihood_parabola(precision, gap, var0, var1)
             posterior = (a / (precision * precision), b / precision, c + log_odds)
-            for called in range(2 if left == 0 else 1):
-                count = _compress(totals, passed, called == 1, chosen_sums)
-                group = chosen_sums[:count], posterior, called == 1, miss_cost
-                if _add_risks(*group, numbers[3], numbers[4], outcomes) or called:
-                    _compress(survivors, passed, called == 1, chosen)
-                    _add_calls(*group, chosen, outcomes)
-            if left == 0 or count == alive:
+            dropped_sums = partitioned_sums[n : n + alive.size - count]
+            _score(partitioned[n:], dropped_sums, posterior, False, miss_cost, found)
+            alive = partitioned[:count]
+            if left == 0:
+                _score(alive, partitioned_sums[:count], posterior, True, miss_cost, found)
+            if left == 0 or count == 0:
                 break
-            alive = _compress(survivors, passed, True, tests[1])
-            _compress(totals, passed, True, totals)
-            survivors = tests[1]
-        for rule in range(2):
-            outcomes[rule, 1] = outcomes[rule, 2] + miss_cost * outcomes[rule, 3]
-            outcomes[rule, 4] = budget - left
+        for rule in (_ORIGINAL, _BAYESIAN):
+            found[rule, _LOSS] = found[rule, _FALSE_ALARMS] + miss_cost * found[rule, _MISSES]
+            found[rule, _SPENT] = budget - left
 
 
 @jit
-def _parabola(precision: float, gap: float, var0: float, var1: float) -> Parabola:
-    """The coefficients of y², y and 1 in a reading's log-likelihood ratio."""
+def _partition(tests: Tests, sums: Floats, passed: Flags, to_tests: Tests, to_sums: Floats) -> int:
+    """Copy those that passed to the front, and the others from the middle on. Counts the first."""
+    count, middle = 0, to_tests.size // 2
+    for j in range(tests.size):
+        place = np.uint64(count if passed[j] else middle + j - count)
+        to_tests[place], to_sums[place] = tests[j], sums[j]
+        count += passed[j]
+    return int(count)
+
+
+@jit
+def _log_likelihood_parabola(precision: float, gap: float, var0: float, var1: float) -> Parabola:
+    """The log-likelihood ratio of a reading y with this precision."""
     sharpness0, sharpness1 = precision / (1 + var0 * precision), precision / (1 + var1 * precision)
     at_zero = log_likelihood_ratio(precision, 0.0, 0.0, gap, var0, var1)
     return 0.5 * (sharpness0 - sharpness1), gap * sharpness1, at_zero
@@ -171,59 +179,36 @@ def _height(parabola: Parabola, y: float) -> float:
 
 
 @jit
-def _add_risks(
-    sums: Floats,
-    posterior: Parabola,
-    called: bool,
-    miss_cost: float,
-    original: Floats,
-    bayesian: Floats,
-    scores: Floats,
-) -> int:
-    """Of tests that the original rule has `called` alternatives, or has called null.
+def _score(
+    tests: Tests, sums: Floats, posterior: Parabola, called: bool, miss_cost: float, scores: Floats
+) -> None:
+    """Add tests that are measured no further, and that the original rule has `called` or not.
 
-    Returns how many of them the Bayesian rule calls alternatives.
+    `posterior` gives a test's log-odds from its sum.
     """
-    original_risk, bayesian_risk, found, threshold = 0.0, 0.0, 0, -math.log(miss_cost)
+    original, bayesian, cutoff = np.empty(_BLOCK), np.empty(_BLOCK), -math.log(miss_cost)
+    original_risk, bayesian_risk, bayesian_calls = 0.0, 0.0, 0
+    # The losses vectorise and their sums do not. In short blocks, the processor overlaps the two.
     for start in range(0, sums.size, _BLOCK):
-        block = sums[start : min(start + _BLOCK, sums.size)]
+        block = sums[start : start + _BLOCK]
         for j in range(block.size):
             log_odds = _height(posterior, block[j])
             if_null, if_alternative = expected_losses(log_odds, miss_cost)
             original[j] = if_alternative if called else if_null
             bayesian[j] = min(if_null, if_alternative)
-            found += int(log_odds > threshold)
+            bayesian_calls += int(log_odds > cutoff)
         for j in range(block.size):
             original_risk, bayesian_risk = original_risk + original[j], bayesian_risk + bayesian[j]
-    scores[0, 0] += original_risk
-    scores[1, 0] += bayesian_risk
-    return found
+    scores[_ORIGINAL, _RISK] += original_risk
+    scores[_BAYESIAN, _RISK] += bayesian_risk
 
-
-@jit
-def _add_calls(
-    sums: Floats, posterior: Parabola, called: bool, miss_cost: float, tests: Tests, scores: Floats
-) -> None:
-    """Each of the same tests that a rule calls an alternative is a false alarm, or a miss less."""
-    alternatives, found, hits, threshold = 0, 0, 0, -math.log(miss_cost)
-    for j in range(sums.size):
-        log_odds = _height(posterior, sums[j])
-        is_alternative, is_found = int(np.int64(tests[j]) & 1), int(log_odds > threshold)
+    alternatives, bayesian_hits = 0, 0
+    for j in range(sums.size if called or bayesian_calls else 0):
+        is_alternative = int(np.int64(tests[j]) & 1)
         alternatives += is_alternative
-        found += is_found
-        hits += is_found & is_alternative
+        bayesian_hits += is_alternative & int(_height(posterior, sums[j]) > cutoff)
     if called:
-        scores[0, 2] += sums.size - alternatives
-        scores[0, 3] -= alternatives
-    scores[1, 2] += found - hits
-    scores[1, 3] -= hits
-
-
-@jit
-def _compress(source: NDArray[Any], flags: Flags, wanted: bool, target: NDArray[Any]) -> int:
-    """Copy the entries whose flag is `wanted` to the front of `target`, and count them."""
-    count = 0
-    for i in range(flags.size):  # Without a branch, which would often be mispredicted.
-        target[np.uint64(count)] = source[i]
-        count += flags[i] == wanted
-    return int(count)
+        scores[_ORIGINAL, _FALSE_ALARMS] += sums.size - alternatives
+        scores[_ORIGINAL, _MISSES] -= alternatives
+    scores[_BAYESIAN, _FALSE_ALARMS] += bayesian_calls - bayesian_hits
+    scores[_BAYESIAN, _MISSES] -= bayesian_hits
