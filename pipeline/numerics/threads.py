@@ -17,31 +17,23 @@ class OneThread(ContextDecorator):
     """Limits the thread pools of these kinds, among the libraries loaded at its first use.
 
     Some limits are the whole process's, so only the last caller to leave lifts them. Others are a
-    thread's own. Each thread sets those once, since every call into a library gives up the GIL.
+    thread's own, so every caller sets them.
     """
 
     def __init__(self, *kinds: str) -> None:
         self._kinds, self._lock, self._inside = list(kinds), threading.Lock(), 0
-        self._limited: set[threading.Thread] = set()
 
     @cached_property
     def _pools(self) -> Any:
         return ThreadpoolController().select(user_api=self._kinds)
 
     def __enter__(self) -> None:
-        thread = threading.current_thread()
         with self._lock:
+            limit = self._pools.limit(limits=1)
+            self._hand_over()
             if not self._inside:
-                self._first, self._limited = self._limit(), {thread}
+                self._first = limit
             self._inside += 1
-        if thread not in self._limited:
-            self._limit()
-            self._limited.add(thread)
-
-    def _limit(self) -> Any:
-        limit = self._pools.limit(limits=1)
-        self._hand_over()
-        return limit
 
     def __exit__(self, *_: object) -> None:
         with self._lock:

@@ -1,22 +1,19 @@
 """Many trials at one budget: several policies, on several seeds, each seed drawn once."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from pipeline.models.interface import Draw
 from pipeline.numerics.checks import Floats
-from pipeline.numerics.streams import SCORING, Key
+from pipeline.numerics.streams import SCORING
 from pipeline.policies.interface import BasePolicy, Shortcut, describe
 from pipeline.simulation.metrics import Metric
 from pipeline.simulation.scoring import TrialScores, scored
 from pipeline.simulation.trial import decided
 from pipeline.simulation.worlds import Fold, World
-
-_TESTS_AT_ONCE = 256
 
 
 @dataclass(frozen=True)
@@ -64,15 +61,15 @@ def run_batch(
         budget = world.problem.budget_for(batch.per_test)
         arms = list(zip(policies[number :: len(folds)], batch.stages, strict=True))
         shortcuts, others = _shortcuts(arms, world, budget, bool(batch.metrics))
-        keys = [(batch.root_seed, SCORING, seed, number) for seed in batch.seeds]
-        for column, draw in enumerate(_draws(world, keys)):
-            unscored = others
+        for column, seed in enumerate(batch.seeds):
+            draw, unscored = world.draw((batch.root_seed, SCORING, seed, number)), others
             for rows, shortcut in shortcuts:
-                if (outcomes := shortcut(draw)) is None:
+                if (scores := shortcut(draw)) is None:
                     unscored = unscored + rows
                 else:
-                    results.values[rows, column, :own] += outcomes
-            # A shortcut leaves no state to measure, yet a metric must not change a trial's bits.
+                    results.values[rows, column, :own] += scores
+            # A metric needs the last state, which a shortcut does not give. The shortcut's scores
+            # still stand, so that adding a metric changes no other result.
             for row in range(len(arms)) if batch.metrics else unscored:
                 (policy, stages), values = arms[row], results.values[row, column]
                 try:
@@ -89,15 +86,8 @@ def run_batch(
     return results
 
 
-def _draws(world: World, keys: Sequence[Key]) -> Iterator[Draw]:
-    """Small draws are made several in a row, while their code is in the processor's cache."""
-    at_once = max(_TESTS_AT_ONCE // world.problem.n, 1)
-    for start in range(0, len(keys), at_once):
-        yield from [world.draw(key) for key in keys[start : start + at_once]]
-
-
 def _shortcuts(
-    arms: Sequence[tuple[BasePolicy, int]], world: World, budget: float, all_play: bool
+    arms: Sequence[tuple[BasePolicy, int]], world: World, budget: float, needs_states: bool
 ) -> tuple[list[tuple[list[int], Shortcut]], list[int]]:
     """The rows that have a faster way to run, with that way, and the other rows."""
     offers: dict[Any, list[int]] = defaultdict(list)
@@ -106,7 +96,7 @@ def _shortcuts(
     shortcuts, others = [], []
     for offer, rows in offers.items():
         shortcut = offer and offer([arms[row] for row in rows], world.problem, budget)
-        if shortcut and not (all_play and shortcut.has_same_bits):
+        if shortcut and not (needs_states and shortcut.has_same_bits):
             shortcuts.append((rows, shortcut))
         else:
             others += rows

@@ -12,6 +12,7 @@ import pytest
 
 from pipeline.numerics import jit
 from pipeline.numerics.losses import posterior_loss
+from tests.support import ROOT, command
 
 DAY = 86_400
 SOURCES = {
@@ -129,6 +130,13 @@ def test_only_code_that_went_unused_for_a_month_is_removed(package, cache):
 
 def test_a_kernel_is_pickled_by_name():
     assert pickle.loads(pickle.dumps(posterior_loss)) is posterior_loss
+
+
+def test_a_study_says_once_that_it_compiles_and_only_the_first_time(tmp_path):
+    study = "policies=na", "model.n=50", "figures=[]", "cluster.workers=2", "batch=1"
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONPATH": str(ROOT)}
+    runs = [command("sweep", *study, f"seeds={n}", cwd=tmp_path, env=env) for n in (2, 4)]
+    assert [(run.returncode, run.stderr.count("Compiling")) for run in runs] == [(0, 1), (0, 0)]
 
 
 @pytest.mark.parametrize("module", ["sweep", "plan", "config.validate"])
