@@ -13,7 +13,8 @@ from pipeline.models.two_group.bound import solve_program
 from pipeline.models.two_group.model import TwoGroups
 from pipeline.numerics.streams import SCORING
 from pipeline.policies.olfc import OpenLoopFeedback
-from pipeline.policies.olfc_shortcut import course_of
+from pipeline.policies.olfc_shortcut import trials_for
+from pipeline.policies.optimal import following
 from pipeline.simulation.scoring import run_trial
 from pipeline.simulation.worlds import Simulated
 
@@ -25,9 +26,9 @@ def paper(p0: float = P0, n: int = N) -> TwoGroups:
 
 
 def olfc_trial(betas: tuple[float, ...], world: Simulated, draw: Draw) -> tuple[float, ...]:
-    """As a study runs it: by the shortcut, unless that gives way."""
+    """As a study runs it: by the shortcut, unless that does not apply."""
     budget = float(B * N)
-    quick = course_of(betas, world.problem, budget).outcome(draw)
+    quick = trials_for(betas, world.problem, budget).scores(draw)
     return quick or tuple(run_trial(OpenLoopFeedback(betas), world, draw, budget, len(betas)))
 
 
@@ -47,7 +48,7 @@ def trials(folder: Path) -> Iterator[Measure]:
     time, ratio = against_floor(olfc, 150)
     yield Measure("Floor: 40,000 standard normals", 1e3 * time / ratio, "ms")
     yield Measure("One more OLFC-3 trial", ratio, "× floor", 8, 3, f"{1e3 * time:.2f} ms")
-    optimal = world.problem.program(B * N, 3)
+    optimal = following(world.problem, B * N, 3)
     time, optimal_ratio = against_floor(lambda seed: ours(optimal, seed), 150)
     yield Measure(
         "One more optimal trial, T = 3", optimal_ratio, "× floor", 8, 3, f"{1e3 * time:.2f} ms"

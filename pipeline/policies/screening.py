@@ -18,7 +18,7 @@ from pipeline.models.two_group.model import TwoGroups
 from pipeline.models.two_group.problem import TwoGroupProblem, groups_of
 from pipeline.numerics.checks import Flags, Floats
 from pipeline.numerics.jit import jit
-from pipeline.numerics.spread import any_units, spread
+from pipeline.numerics.spread import spread
 from pipeline.policies.interface import BasePolicy, Shortcut, ShortcutFactory, bayes_decisions
 from pipeline.policies.screening_kernel import ScreeningShortcut, can_screen, survival_log_odds
 
@@ -31,7 +31,7 @@ class Screening(BasePolicy):
 
     @property
     @abstractmethod
-    def hurdle(self) -> float:
+    def critical_z(self) -> float:
         """How many of the null's standard deviations a reading must exceed it by to survive."""
 
     @abstractmethod
@@ -54,14 +54,14 @@ class Screening(BasePolicy):
         if self.bayesian:
             return bayes_decisions(state)
         # The stage that ends the experiment, by the count or by the budget, drops nothing.
-        used = max((stage for stage, u in enumerate(state.units) if any_units(u)), default=0)
+        used = max((stage for stage, u in enumerate(state.units) if u.any()), default=0)
         alive = self._survivors(state, used if state.budget_left == 0 else state.stages - 1)
         problem = groups_of(state)
         log_odds = _survivors_log_odds(
             np.broadcast_to(problem.columns, (5, state.n)).T[alive],
             np.transpose(state.units)[alive] / problem.noise_var,
             np.transpose(state.readings)[alive],
-            self.hurdle,
+            self.critical_z,
         )
         decisions = np.zeros(state.n, bool)
         decisions[alive] = log_odds > problem.cutoff
@@ -73,8 +73,8 @@ class Screening(BasePolicy):
         alive = np.ones(state.n, bool)
         with np.errstate(divide="ignore", invalid="ignore"):
             for u, y in zip(state.units[:stages], state.readings, strict=False):
-                bar = self.hurdle * np.sqrt(var0 + groups_of(state).noise_var / u)
-                alive &= (u == 0) | (side * (y - mu0) > bar)
+                threshold = self.critical_z * np.sqrt(var0 + groups_of(state).noise_var / u)
+                alive &= (u == 0) | (side * (y - mu0) > threshold)
         return alive
 
 
@@ -85,7 +85,7 @@ class DistilledSensing(Screening):
     decay: float = 0.75
 
     @property
-    def hurdle(self) -> float:
+    def critical_z(self) -> float:
         return 0.0
 
     def schedule(self, problem: TwoGroupProblem, budget: float, stages: int) -> Floats:
@@ -100,7 +100,7 @@ class SequentialThresholding(Screening):
     rho: float = 0.5
 
     @property
-    def hurdle(self) -> float:
+    def critical_z(self) -> float:
         return NormalDist().inv_cdf(self.rho)
 
     def schedule(self, problem: TwoGroupProblem, budget: float, stages: int) -> Floats:
@@ -124,7 +124,7 @@ def _cached_shortcut(
     members: tuple[tuple[Screening, int], ...], problem: TwoGroups, budget: float
 ) -> ScreeningShortcut:
     rules = [
-        (policy.hurdle, policy.schedule(problem, budget, stages), policy.bayesian)
+        (policy.critical_z, policy.schedule(problem, budget, stages), policy.bayesian)
         for policy, stages in members
     ]
     return ScreeningShortcut(rules, problem, budget)
@@ -132,7 +132,7 @@ def _cached_shortcut(
 
 @jit
 def _survivors_log_odds(
-    priors: Floats, precisions: Floats, readings: Floats, hurdle: float
+    priors: Floats, precisions: Floats, readings: Floats, critical_z: float
 ) -> Floats:
     log_odds = np.empty(len(priors))
     for i in range(len(priors)):
@@ -140,7 +140,7 @@ def _survivors_log_odds(
         while last > 0 and precisions[i, last] == 0:
             last -= 1
         prior = priors[i]
-        log_odds[i] = survival_log_odds(prior, precisions[i, :last], hurdle)
+        log_odds[i] = survival_log_odds(prior, precisions[i, :last], critical_z)
         if precisions[i, last] > 0:
             log_odds[i] += log_likelihood_ratio(
                 precisions[i, last], readings[i, last], prior[1], prior[2], prior[3], prior[4]

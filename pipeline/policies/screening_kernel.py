@@ -32,7 +32,7 @@ def can_screen(problem: TwoGroups) -> bool:
 
 
 class ScreeningShortcut:
-    """Trials of several (hurdle, schedule, bayesian) rules.
+    """Trials of several (critical_z, schedule, bayesian) rules.
 
     Rules that differ only in their decisions, as `ds` and `dsb` do, share one simulation.
     """
@@ -46,10 +46,10 @@ class ScreeningShortcut:
         self.stages = 1 + max(len(schedule) for _, schedule, _ in rules)
         numbers: dict[tuple[float, bytes], int] = {}
         designs, self.rows = np.zeros((len(rules), self.stages, 3)), np.empty(len(rules), int)
-        for row, (hurdle, schedule, bayesian) in enumerate(rules):
-            number = numbers.setdefault((hurdle, schedule.tobytes()), len(numbers))
+        for row, (critical_z, schedule, bayesian) in enumerate(rules):
+            number = numbers.setdefault((critical_z, schedule.tobytes()), len(numbers))
             self.rows[row] = 2 * number + bayesian
-            designs[number, : len(schedule), :2], designs[number, :, 2] = schedule, hurdle
+            designs[number, : len(schedule), :2], designs[number, :, 2] = schedule, critical_z
             designs[number, len(schedule), 0] = math.inf  # All that is left.
         self.designs = designs[: len(numbers)]
 
@@ -71,7 +71,7 @@ class ScreeningShortcut:
 
 
 @jit
-def survival_log_odds(prior: Floats, precisions: Floats, hurdle: float) -> float:
+def survival_log_odds(prior: Floats, precisions: Floats, critical_z: float) -> float:
     """The log-odds of a test that is known only to have survived readings of these precisions."""
     log_odds, mu0, mu1, var0 = prior[0], prior[1], prior[2], prior[3]
     for h in range(2):
@@ -81,7 +81,9 @@ def survival_log_odds(prior: Floats, precisions: Floats, hurdle: float) -> float
             weight = _WEIGHTS[node] if sd > 0 else math.sqrt(2 * math.pi)
             for precision in precisions:
                 if precision > 0:
-                    short = hurdle * math.sqrt(var0 + 1 / precision) - centre - sd * _NODES[node]
+                    short = (
+                        critical_z * math.sqrt(var0 + 1 / precision) - centre - sd * _NODES[node]
+                    )
                     weight *= 0.5 * math.erfc(short * math.sqrt(0.5 * precision))
             chance += weight
         log_odds += (2 * h - 1) * math.log(max(chance, 1e-300))
@@ -103,7 +105,7 @@ def _screen(
 ) -> None:
     """Fill `scores` by [design, decision rule, field]. They begin with every alternative missed.
 
-    For each stage, a design has its units in all, its units for each survivor, and its hurdle.
+    For each stage, a design has its units in all, its units for each survivor, and its critical_z.
     A test's *sum* is that of its readings, each weighted by its precision.
     """
     log_odds, gap, var0, var1 = prior[0], abs(prior[2] - prior[1]), prior[3], prior[4]
@@ -118,26 +120,31 @@ def _screen(
             left = left - total if left - total > 1e-12 * budget else 0.0
             now = precisions[stage] = total / alive.size / noise_var
             precision += now
-            # A test survives if its evidence passes the bar. At the last stage, that means that the
-            # original rule calls it an alternative.
-            hurdle = design[stage, 2]
-            bar, evidence = hurdle * math.sqrt(var0 + 1 / now), (0.0, 1.0, 0.0)
+            # A test survives if its evidence passes the threshold. To survive the last stage is
+            # to be called an alternative by the original rule.
+            critical_z = design[stage, 2]
+            threshold, evidence = critical_z * math.sqrt(var0 + 1 / now), (0.0, 1.0, 0.0)
             if left == 0:
-                bar = -math.log(miss_cost) - survival_log_odds(prior, precisions[:stage], hurdle)
+                threshold = -math.log(miss_cost) - survival_log_odds(
+                    prior, precisions[:stage], critical_z
+                )
                 evidence = _log_likelihood_parabola(now, gap, var0, var1)
 
             errors, sd = noise[stage], side / math.sqrt(now)
             if stage == 0:
                 for j in range(n):
                     y = means[j] + sd * errors[j]
-                    sums[j], passed[j] = now * y, _height(evidence, y) > bar
+                    sums[j], passed[j] = now * y, _height(evidence, y) > threshold
             else:
                 for j in range(alive.size):  # Kept apart, so that the next loop vectorises.
                     i = alive[j] >> np.uint32(1)
                     readings[j] = means[i] + sd * errors[i]
                 for j in range(alive.size):
                     y = readings[j]
-                    sums[j], passed[j] = partitioned_sums[j] + now * y, _height(evidence, y) > bar
+                    sums[j], passed[j] = (
+                        partitioned_sums[j] + now * y,
+                        _height(evidence, y) > threshold,
+                    )
             count = _partition(alive, sums, passed, partitioned, partitioned_sums)
 
             a, b, c = _log_likelihood_parabola(precision, gap, var0, var1)

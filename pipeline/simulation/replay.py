@@ -28,7 +28,7 @@ class Replayed(World):
 
 @dataclass(frozen=True, eq=False)
 class Resampled(World):
-    """Each test draws its truth from the prior, and plays a recorded item of that label."""
+    """Each test draws its truth from the prior, and reads a recorded item of that label."""
 
     recording: Recording
 
@@ -64,7 +64,7 @@ def cross_fit(
             f"data.folds={count} needs at least {count} items of each label, and one label has "
             f"{rarest}; label more items"
         )
-    # Dealing shuffled items out label by label gives every fold the same mix.
+    # Stratified by label, so that every fold has the same mix.
     shuffled = generator((seed, SAMPLING)).permutation(labels.size)
     fold_of = np.empty(labels.size, int)
     fold_of[shuffled[np.argsort(labels[shuffled], kind="stable")]] = np.arange(labels.size) % count

@@ -125,7 +125,7 @@ class Misjudged(World):
 
 @lru_cache(maxsize=2)
 def _shared_draws(identity: bytes) -> dict[Key, Draw]:
-    """Every candidate, budget and stage count meets the same draws, a third of a trial's cost."""
+    """One world's tuning draws, which all its candidates, budgets and stage counts share."""
     return {}
 
 

@@ -36,7 +36,7 @@ def test_entries_are_redrawn_by_their_weights():
 
 
 @pytest.mark.parametrize("sizes", [None, np.array([2, 1, 3, 2])])
-def test_dealing_gives_each_replicate_once_in_a_fair_order_and_then_starts_over(sizes):
+def test_without_replacement_each_comes_once_in_a_fair_order_and_then_all_start_over(sizes):
     values, firsts = np.array([9.0, 1, 2, 3]), []
     population = np.repeat(values[1:], 1 if sizes is None else sizes[1:])
     for seed in range(600):

@@ -78,7 +78,7 @@ def test_shares_of_nothing_and_of_everything(betas, taken):
     ],
     ids=["whole units", "a cap", "a list", "no budget", "beyond the rows", "faint"],
 )
-def test_the_policy_itself_plays_where_the_shortcut_gives_way(problem, per_test):
+def test_the_policy_itself_runs_where_the_shortcut_does_not_apply(problem, per_test):
     policy = OpenLoopFeedback((0.5, 0.5, 1.0))
     assert not is_taken(policy, problem, per_test)
     assert_same_as_stage_by_stage(policy, problem, per_test)

@@ -41,15 +41,15 @@ def test_losing_every_survivor_stops_the_spending():
 
 
 def test_the_odds_of_a_survivor_match_simulation():
-    rng, precisions, hurdle = np.random.default_rng(0), np.array([1.0, 3.0]), 0.5
+    rng, precisions, critical_z = np.random.default_rng(0), np.array([1.0, 3.0]), 0.5
 
     def survivors(mean, variance):
         x = rng.normal(mean, np.sqrt(variance), (400_000, 1))
         y = x + rng.normal(size=(400_000, 2)) / np.sqrt(precisions)
-        return (y > hurdle * np.sqrt(0.1 + 1 / precisions)).all(1).sum()
+        return (y > critical_z * np.sqrt(0.1 + 1 / precisions)).all(1).sum()
 
     nulls, alternatives = survivors(0, 0.1), survivors(1, 0.3)
-    found = survival_log_odds(np.array([-2, 0, 1, 0.1, 0.3]), precisions, hurdle)
+    found = survival_log_odds(np.array([-2, 0, 1, 0.1, 0.3]), precisions, critical_z)
     error = np.sqrt(1 / nulls + 1 / alternatives)
     assert found == pytest.approx(-2 + np.log(alternatives / nulls), abs=4 * error)
 

@@ -16,7 +16,7 @@ from tests.models.grid.cases import checked
 COPIES = 4000
 
 
-def deal(row, *stages):
+def read_in_stages(row, *stages):
     """The states of many tests that all read one recorded item."""
     recording = Recording.of(read_readings(pd.DataFrame({"item": "a"} | row)), np.array([True]))
     model = Threshold(checked({"kind": "continuous", "above": 0}), COPIES, None)
@@ -29,7 +29,7 @@ def deal(row, *stages):
 
 
 def test_a_tally_is_read_without_replacement():
-    part, whole = deal({"successes": [7], "trials": [20]}, 6, 14)
+    part, whole = read_in_stages({"successes": [7], "trials": [20]}, 6, 14)
     seen = np.bincount(np.rint(6 * part.mean).astype(int), minlength=7)
     expected = COPIES * stats.hypergeom.pmf(np.arange(7), 20, 7, 6)
     assert (abs(seen - expected) < 4 * np.sqrt(expected) + 1).all()
@@ -38,14 +38,14 @@ def test_a_tally_is_read_without_replacement():
 
 
 def test_a_summary_gives_its_own_mean_and_the_spread_of_a_finite_sample():
-    part, whole = deal({"value": [5.0], "units": [10], "sd": [2.0]}, 4, 6)
+    part, whole = read_in_stages({"value": [5.0], "units": [10], "sd": [2.0]}, 4, 6)
     assert part.mean.var() == pytest.approx(4 / 4 * (1 - 4 / 10), rel=4 * np.sqrt(2 / COPIES))
     assert (part.squares / 3).mean() == pytest.approx(4, rel=4 * np.sqrt(2 / 3 / COPIES))
     np.testing.assert_allclose(whole.mean, 5)
 
 
 def test_single_replicates_report_their_spread():
-    *_, whole = deal({"value": [1.5, 2.5, 4.0, 8.0]}, 1, 3)
+    *_, whole = read_in_stages({"value": [1.5, 2.5, 4.0, 8.0]}, 1, 3)
     np.testing.assert_allclose(whole.squares, 4 * np.var([1.5, 2.5, 4, 8]))
     assert (whole.freedom == 3).all()
 
@@ -53,7 +53,7 @@ def test_single_replicates_report_their_spread():
 @pytest.mark.parametrize(
     ("longest", "earlier_reads"), [(12, 0), (12, 1), (12, 10), (40, 3), (200, 3), (400, 10)]
 )
-def test_replicates_are_dealt_as_a_whole_shuffle_would_deal_them(longest, earlier_reads):
+def test_replicates_come_in_the_order_of_a_whole_shuffle(longest, earlier_reads):
     rng = np.random.default_rng(0)
     lengths = rng.integers(1, longest, 200)
     recording = Recording(rng.normal(size=lengths.sum()), lengths, lengths > 5)
@@ -63,17 +63,17 @@ def test_replicates_are_dealt_as_a_whole_shuffle_would_deal_them(longest, earlie
     size = draw.nbytes
     for _ in range(earlier_reads):
         draw.read(State.start(model, 0, 2), rng.integers(0, 14, 200).astype(float))
-    assert draw._depths.any() == (earlier_reads > 0 and longest <= 40)  # Only short decks are kept.
+    assert draw._depths.any() == (earlier_reads > 0 and longest <= 40)  # Only short ones are kept.
     assert draw.nbytes == size
     found = draw.read(State.start(model, 0, 2).after(spent, spent), units)
     for i in np.flatnonzero(units):
-        deck = list(recording.values[recording.starts[i] :][: lengths[i]])
-        for j in range(len(deck)):
-            pick = j + int(draw._pool[draw._offsets[i] + j] * (len(deck) - j))
-            deck[j], deck[pick] = deck[pick], deck[j]
-        hand = np.resize(deck, int(spent[i] + units[i]))[int(spent[i]) :]
-        assert found.readings[i] == pytest.approx(hand.mean())
-        assert found.squares[i] == pytest.approx(hand.var() * hand.size)
+        shuffled = list(recording.values[recording.starts[i] :][: lengths[i]])
+        for j in range(len(shuffled)):
+            pick = j + int(draw._pool[draw._offsets[i] + j] * (len(shuffled) - j))
+            shuffled[j], shuffled[pick] = shuffled[pick], shuffled[j]
+        read = np.resize(shuffled, int(spent[i] + units[i]))[int(spent[i]) :]
+        assert found.readings[i] == pytest.approx(read.mean())
+        assert found.squares[i] == pytest.approx(read.var() * read.size)
     assert np.isnan(found.readings[units == 0]).all()
 
 

@@ -28,7 +28,7 @@ from tests.support import paper_problem, standard_error, trials
         TwoGroups(Belief(0.4, 1e6, 1e6 - 2, 0.5, 0.1), 500, 3, 0.3),
     ],
 )
-def test_the_fused_pass_equals_the_policies_themselves(problem):
+def test_the_screening_shortcut_equals_the_policies_themselves(problem):
     policies = [
         policy
         for bayesian in (False, True)
@@ -40,11 +40,11 @@ def test_the_fused_pass_equals_the_policies_themselves(problem):
     arms = [(policy, stages) for policy in policies for stages in (1, 2, 5, 12)]
     world, seeds = Simulated(problem), range(12)
     policies, stages = zip(*arms, strict=True)
-    fused = run_batch(TrialBatch(6, stages, 0, seeds), [Fold(world, world)], *policies).values
+    quick = run_batch(TrialBatch(6, stages, 0, seeds), [Fold(world, world)], *policies).values
     for seed in seeds:
         draw = world.draw((0, SCORING, seed, 0))
         plain = [run_trial(policy, world, draw, 6 * problem.n, T) for policy, T in arms]
-        np.testing.assert_allclose(fused[:, seed], plain, rtol=1e-7)
+        np.testing.assert_allclose(quick[:, seed], plain, rtol=1e-7)
 
 
 def test_the_noise_is_numpys_stream():

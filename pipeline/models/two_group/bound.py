@@ -38,7 +38,7 @@ _GRIDS = ((23, 40), (45, 80), (89, 160))
 _LIMIT_GRIDS = ((101, 64), (301, 128), (1201, 256))
 # Log prices around the best: close ones to pin the bound, far ones for re-search a small study.
 _OFFSETS = np.array([0.02, 0.06, 0.15, 0.35, 0.7, 1.4, 2.8])
-_LADDER = np.concatenate([-_OFFSETS[::-1], [0], _OFFSETS])
+_PRICE_OFFSETS = np.concatenate([-_OFFSETS[::-1], [0], _OFFSETS])
 _LOWEST_LOG_PRICE = -200.0
 _TRUNCATION = 1e-5  # The regret that may be dropped, as a share of what a test pays for its units.
 
@@ -132,9 +132,9 @@ class _PriceSearch:
         # By Lemma 2 the price is at most regret/budget.
         centre, spacing = max(math.log(self.regret / self.budget) - 4, _LOWEST_LOG_PRICE), 1.0
         for _ in range(40):
-            ladder = centre + spacing * np.arange(-4, 5)
-            _, centre, _ = self._solve(ladder, grids[0])
-            if ladder[0] < centre < ladder[-1]:
+            tried = centre + spacing * np.arange(-4, 5)
+            _, centre, _ = self._solve(tried, grids[0])
+            if tried[0] < centre < tried[-1]:
                 if spacing < 0.5:
                     break
                 spacing /= 4
@@ -142,10 +142,10 @@ class _PriceSearch:
                 break
             else:
                 centre = max(
-                    centre + 3 * spacing * (1 if centre > ladder[0] else -1), _LOWEST_LOG_PRICE
+                    centre + 3 * spacing * (1 if centre > tried[0] else -1), _LOWEST_LOG_PRICE
                 )
-        rough, centre, _ = self._solve(centre + _LADDER, grids[1])
-        fine, _, tables = self._solve(centre + _LADDER, grids[2])
+        rough, centre, _ = self._solve(centre + _PRICE_OFFSETS, grids[1])
+        fine, _, tables = self._solve(centre + _PRICE_OFFSETS, grids[2])
         return rough, fine, tables
 
     def _solve(
@@ -193,7 +193,7 @@ class _PriceSearch:
 
     @cached_property
     def _typical_units(self) -> list[float]:
-        """For each class, at least a tenth of what a single stage gives a test that it funds."""
+        """For each class, at least a tenth of what a single stage gives a test that it measures."""
         setting = self.each, np.array([[0.0], [self.budget]]), False, -3.0, 1.0
         found = (bracket(np.array([root]), *setting) for root in self.roots)
         return [max(self.each, float(ends[1, 0]) / 10) for ends, *_ in found]

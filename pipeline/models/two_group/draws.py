@@ -42,7 +42,7 @@ class GaussianDraw:
         return self._noise[round_]
 
     def first_noise(self, rounds: int) -> Floats:
-        """At least so many rounds, as the rows of an array that is then their only copy."""
+        """At least the first `rounds` of noise, as rows of an array that is their only copy."""
         self.noise(rounds - 1)
         with self._lock:
             if len(self._stacked) < rounds:
@@ -63,14 +63,15 @@ class GaussianDraw:
 class KeptDraws:
     """A seed's draw is the same at every budget, so a process keeps as many as fit.
 
-    Seeds come round in order, so the first ones stay: dropping the oldest would keep none in time.
+    Each budget goes through the seeds in order, so dropping the oldest draw would always drop the
+    one that is needed next. Other problems' draws are dropped first, and then the newest.
     """
 
     def __init__(self, most_bytes: int = _BYTES_TO_KEEP) -> None:
         self._most_bytes, self._lock = most_bytes, threading.Lock()
         self._draws: dict[tuple[Hashable, Key], GaussianDraw] = {}
         self._sizes: dict[tuple[Hashable, Key], int] = {}
-        self._lent: dict[int, tuple[Hashable, Key]] = {}  # Each thread's last.
+        self._latest: dict[int, tuple[Hashable, Key]] = {}  # The draw that each thread got last.
 
     def get(self, problem: TwoGroupProblem, key: Key) -> GaussianDraw:
         if problem.n < _FEWEST_TESTS_TO_KEEP:
@@ -79,10 +80,10 @@ class KeptDraws:
         draw = self._draws.get(place) or GaussianDraw(problem, key)
         with self._lock:
             self._draws[place] = draw
-            # The one before has grown by the rounds that were read.
-            for each in self._draws.keys() & {place, self._lent.get(thread)}:
+            # This thread's previous draw has since grown, by the noise that was read from it.
+            for each in self._draws.keys() & {place, self._latest.get(thread)}:
                 self._sizes[each] = self._draws[each].nbytes
-            self._lent[thread] = place
+            self._latest[thread] = place
             excess = sum(self._sizes.values()) - self._most_bytes
             while excess > 0 or len(self._draws) > _MOST_DRAWS_TO_KEEP:
                 stale = (each for each in self._draws if each[0] != place[0])

@@ -184,7 +184,7 @@ def blend(under: Floats, over: Floats, least: Floats, budget: float, whole: bool
         spent += under[i]
     share = min((budget - spent) / gap, 1.0) if gap > 0 else 0.0
     for_ties = budget - spent - share * smooth
-    if for_ties < 1e-13 * budget:  # Rounding, which must not fund a sliver.
+    if for_ties < 1e-13 * budget:  # Rounding, which must not give a test a sliver.
         for_ties = 0.0
     for i in range(units.size):
         extra, is_smooth = over[i] - under[i], units[i]

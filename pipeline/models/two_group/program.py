@@ -38,7 +38,7 @@ class TabulatedProgram:
             for c, table in enumerate(tables)
         ]
 
-        # Price -1 and price `count` stand for the ends: the cheapest, and measuring nothing.
+        # Price -1 and price `count` are sentinels, for the cheapest and for measuring nothing.
         count = tables[0].moves.shape[1]
         over, under, spending = -1, count, {count: 0.0}
         while under - over > 1:

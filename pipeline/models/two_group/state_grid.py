@@ -30,7 +30,7 @@ class ScaledPrior(NamedTuple):
 
 
 class StateGrid(NamedTuple):
-    """A row for each level of units. `extents` has each row's lower edge and column width."""
+    """A row for each level of units. `extents` has each row's lowest mean and its column width."""
 
     levels: Floats
     extents: Floats

@@ -64,7 +64,7 @@ def test_the_table_is_within_0_2_percent_of_the_exact_solver():
     ],
     ids=["few", "fractional cap", "many units", "faint", "cheap", "overlap", "own priors"],
 )
-def test_the_table_gives_way_outside_its_range(problem, per_test):
+def test_the_table_is_not_used_outside_its_range(problem, per_test):
     assert tabulated(halfway(problem, per_test)) is None
 
 
