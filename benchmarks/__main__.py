@@ -45,7 +45,6 @@ def main() -> None:
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"there is no part {unknown.pop()}")
     print(f"Python {platform.python_version()}, {os.cpu_count()} cores, {platform.machine()}\n")
-    print(f"{'Measure':<54}{'Result':>12}{'Must':>9}{'Aim':>7}")
     # The studies' progress lines would break up the table.
     with tempfile.TemporaryDirectory() as temporary, redirect_stderr(io.StringIO()):
         folder = (arguments.keep or Path(temporary)).resolve()

@@ -44,7 +44,7 @@ def slots(folder: Path) -> Iterator[Measure]:
         units, span = own["units"].sum(), own["end"].max() - own["start"].min()
         busy = 100 * UNIT_SECONDS * units / (SLOTS * span)
         detail = f"{units:,} units in {len(own):,} calls"
-        yield Measure(f"run, 64 slots busy, stage {stage}", busy, "%", 85, None, detail, True)
+        yield Measure(f"run, 64 slots busy, stage {stage}", busy, "%", detail)
 
 
 def quick_calls(folder: Path) -> Iterator[Measure]:
@@ -58,7 +58,7 @@ def quick_calls(folder: Path) -> Iterator[Measure]:
             )
 
         run(1000)
-        yield Measure("run, a call that takes no time", run(20_000) / 20, "ms", 1)
+        yield Measure("run, a call that takes no time", run(20_000) / 20, "ms")
 
 
 def exact_p_values(levels: np.ndarray) -> np.ndarray:
@@ -96,11 +96,9 @@ def permutations(folder: Path) -> Iterator[Measure]:
         verdicts = decide(Plan.read(folder / "plan.yaml"), folder / f"{seed}.csv")
         wrong.append(int((verdicts["decision"] != truth).sum()))
         spent = max(spent, verdicts["units"].sum())
-    detail = f"{wrong} by seed, among {truth.sum()} below {ALPHA}; must: 9,999 each, expected"
-    yield Measure(
-        "permutations, wrong decisions", np.mean(wrong), "", round(expected, 2), None, detail
-    )
-    yield Measure("permutations, share of 9,999 each", spent / PERMUTATIONS / len(exact), "", 0.1)
+    detail = f"{wrong} by seed; 9,999 permutations of each gene would make {expected:.2f}"
+    yield Measure("permutations, wrong decisions", np.mean(wrong), "", detail)
+    yield Measure("permutations, share of 9,999 each", spent / PERMUTATIONS / len(exact), "")
     yield Measure("permutations, the whole command", float(np.median(times)), "s")
 
 

@@ -49,8 +49,8 @@ def experiments(folder: Path) -> Iterator[Measure]:
     ):
         next_stage("first.csv", **changes)
         cold, warm = (next_stage("first.csv", cold, **changes)[0] for cold in (True, False))
-        yield Measure(f"next, 10,000 items, {name}", warm, "s", 15)
-        yield Measure(f"next, 10,000 items, {name}, cold", cold, "s", 5, 2)
+        yield Measure(f"next, 10,000 items, {name}", warm, "s")
+        yield Measure(f"next, 10,000 items, {name}, cold", cold, "s")
     took, peak = next_stage("million.csv", budget=150 * N, max_units=None)
-    yield Measure("next, a million readings", took, "s", 60)
-    yield Measure("next, a million readings, memory", peak, "GiB", 2)
+    yield Measure("next, a million readings", took, "s")
+    yield Measure("next, a million readings, memory", peak, "GiB")

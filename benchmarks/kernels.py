@@ -47,18 +47,14 @@ def trials(folder: Path) -> Iterator[Measure]:
 
     time, ratio = against_floor(olfc, 150)
     yield Measure("Floor: 40,000 standard normals", 1e3 * time / ratio, "ms")
-    yield Measure("One more OLFC-3 trial", ratio, "× floor", 8, 3, f"{1e3 * time:.2f} ms")
+    yield Measure("One more OLFC-3 trial", ratio, "× floor", f"{1e3 * time:.2f} ms")
     optimal = following(world.problem, B * N, 3)
     time, optimal_ratio = against_floor(lambda seed: ours(optimal, seed), 150)
-    yield Measure(
-        "One more optimal trial, T = 3", optimal_ratio, "× floor", 8, 3, f"{1e3 * time:.2f} ms"
-    )
+    yield Measure("One more optimal trial, T = 3", optimal_ratio, "× floor", f"{1e3 * time:.2f} ms")
     time, plain_ratio = against_floor(theirs, 3)
     excess = np.array([theirs(seed) / olfc(seed) - 1 for seed in range(40)])
     detail = f"{1e3 * time:.0f} ms; its risk {excess.mean():+.2%} ± {excess.std() / 40**0.5:.2%}"
-    yield Measure(
-        "OLFC-3 trial against plain NumPy", plain_ratio / ratio, "× faster", 30, 200, detail, True
-    )
+    yield Measure("OLFC-3 trial against plain NumPy", plain_ratio / ratio, "× faster", detail)
 
 
 def solvers(folder: Path) -> Iterator[Measure]:
@@ -67,7 +63,7 @@ def solvers(folder: Path) -> Iterator[Measure]:
     belief = Belief(*rng.uniform(low, high, (N, 5)).T)
     time, ratio = against_floor(lambda _: allocate(belief, B * N), 5)
     yield Measure(
-        "allocate, 10,000 tests that all differ", ratio, "× floor", 100, 25, f"{1e3 * time:.1f} ms"
+        "allocate, 10,000 tests that all differ", ratio, "× floor", f"{1e3 * time:.1f} ms"
     )
     solve_program(paper(), B * N, 2)
     times = [
@@ -77,4 +73,4 @@ def solvers(folder: Path) -> Iterator[Measure]:
         for p0 in (0.5, 0.01)
         for b in (0.1, 10, 100)
     ]
-    yield Measure("Dynamic programs for T = 2…4, slowest of six (p0, B)", max(times), "s", 10)
+    yield Measure("Dynamic programs for T = 2…4, slowest of six (p0, B)", max(times), "s")

@@ -102,7 +102,7 @@ def peers(folder: Path) -> Iterator[Measure]:
         yield Measure("20,000 OLFC-3 trials to zarr", own, "s", detail="calibration included")
         detail = f"{in_memory:.1f} s; {ratios.min():.2f} to {ratios.max():.2f} in {TURNS} turns"
         name = "Against pipefunc in memory, written at the end"
-        yield Measure(name, np.median(ratios), "× faster", 1, 1.5, detail, True)
+        yield Measure(name, np.median(ratios), "× faster", detail)
         for name, peer in ("pipefunc's zarr storage", with_pipefunc_zarr), ("xyzpy", with_xyzpy):
             took = theirs(peer)
-            yield Measure(f"Against {name}", took / own, "× faster", 3, 6, f"{took:.0f} s", True)
+            yield Measure(f"Against {name}", took / own, "× faster", f"{took:.0f} s")

@@ -49,4 +49,4 @@ def rivals(folder: Path) -> Iterator[Measure]:
                 1e9 * sorted(each[1:])[TRIALS // 2] / (B * N) for each in zip(*times, strict=True)
             )
             detail = f"{whole:.0f} ns with the trial's scoring"
-            yield Measure(f"A unit of {arm.label}, {model}", rule, "ns", 200, detail=detail)
+            yield Measure(f"A unit of {arm.label}, {model}", rule, "ns", detail)

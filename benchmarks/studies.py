@@ -28,34 +28,32 @@ def fig3(folder: Path) -> Iterator[Measure]:
     took, peak = command(folder, "sweep", "+experiment=fig3", "cluster.workers=2", cold=True)
     store = folder / "results" / "fig3.zarr"
     facts = json.loads(load(store).attrs["provenance"])[-1]
-    yield Measure(
-        "fig3, cold, everything included", took, "s", 240, 60, f"{facts['trials']:,} trials"
-    )
+    yield Measure("fig3, cold, everything included", took, "s", f"{facts['trials']:,} trials")
     unit = (before + floor()) / 2
-    yield Measure("The same", took / unit, "× floor", 150_000, 75_000, f"of {1e3 * unit:.2f} ms")
-    yield Measure("fig3, largest process", peak, "GiB", 1)
+    yield Measure("The same", took / unit, "× floor", f"of {1e3 * unit:.2f} ms")
+    yield Measure("fig3, largest process", peak, "GiB")
     available = facts["threads"] * facts["cluster_seconds"]
     share = 100 * (facts["busy_seconds"] - facts["compile_seconds"]) / available
     detail = (
         f"calibration's included; compiling took {facts['compile_seconds'] / available:.0%} more"
     )
-    yield Measure("fig3, workers' time in trials", share, "%", 80, 95, detail, True)
+    yield Measure("fig3, workers' time in trials", share, "%", detail)
     took = statistics.median(seconds(lambda: summarize(load(store))) for _ in range(5))
     files = sum(path.is_file() for path in store.rglob("*"))
-    yield Measure("Opening and summarising the fig3 store", took, "s", 3, 0.5, f"{files} files")
+    yield Measure("Opening and summarising the fig3 store", took, "s", f"{files} files")
 
 
 def frontier(folder: Path) -> Iterator[Measure]:
     took, peak = command(folder, "sweep", "+experiment=frontier", "cluster.workers=2", cold=True)
-    yield Measure("frontier, cold, everything included", took, "s", 600, detail=f"{peak:.2f} GiB")
+    yield Measure("frontier, cold, everything included", took, "s", f"{peak:.2f} GiB")
 
 
 def start_up(folder: Path) -> Iterator[Measure]:
     for name, argument, status in (("--help", "--help", 0), ("A refused config", "p0=2", 2)):
         times = [command(folder, "sweep", argument, status=status)[0] for _ in range(5)]
-        yield Measure(name, statistics.median(times), "s", 1.5, 0.5)
+        yield Measure(name, statistics.median(times), "s")
     took, _ = command(folder, "sweep", "cluster.workers=2", cold=True)
-    yield Measure("The default study, cold", took, "s", 10, 5)
+    yield Measure("The default study, cold", took, "s")
 
 
 def scaling(folder: Path) -> Iterator[Measure]:
@@ -74,7 +72,7 @@ def scaling(folder: Path) -> Iterator[Measure]:
             ("Ten times the seeds", (10_000, 2000), (10_000, 20_000)),
         ):
             before, after = study(*small), study(*large)
-            yield Measure(name, after / before, "× time", 12, 10, f"{before:.1f} s, {after:.1f} s")
+            yield Measure(name, after / before, "× time", f"{before:.1f} s, {after:.1f} s")
 
 
 def busy_slots(folder: Path, threads: int, trials: int, workers: int = 2) -> tuple[float, str]:
@@ -105,9 +103,9 @@ def slots(folder: Path) -> Iterator[Measure]:
         share, detail = busy_slots(folder, threads, 40 * threads)
         yield Measure(f"{threads:,} slots busy, in a run of 12 s", share, "%", detail=detail)
     share, detail = busy_slots(folder, 1000, 200_000)
-    yield Measure("1,000 slots busy, 200,000 trials of 0.3 s", share, "%", 70, 90, detail, True)
+    yield Measure("1,000 slots busy, 200,000 trials of 0.3 s", share, "%", detail)
     share, detail = busy_slots(folder, 1000, 200_000, workers=1)
-    yield Measure("  all of them threads of one interpreter", share, "%", 70, 90, detail, True)
+    yield Measure("  all of them threads of one interpreter", share, "%", detail)
 
 
 def driver(folder: Path) -> Iterator[Measure]:

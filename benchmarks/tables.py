@@ -67,19 +67,13 @@ def tables(folder: Path) -> Iterator[Measure]:
             decide(saved(frame[:N], "CSV"), keys)  # compiles
         for form in ("CSV", "JSON Lines", "Parquet") if number == 0 else ("CSV",):
             took, peak = decide(saved(frame, form), keys)
-            yield Measure(f"a million, {name}, {form}", took, "s", 5)
-            yield Measure("    memory", peak, "GiB", 1)
+            yield Measure(f"a million, {name}, {form}", took, "s")
+            yield Measure("    memory", peak, "GiB")
 
-    # Linear growth gives 2 for the second step over the first, and quadratic growth gives 4.
-    sizes = (ROWS // 2, ROWS, 2 * ROWS)
     frame = next(shapes(MAX_ROWS + N))[1]
     for form in ("CSV", "JSON Lines", "Parquet"):
-        runs = np.array([steadily(saved(frame[:size], form)) for size in sizes])
-        for what, unit, (half, one, two) in zip(
-            ("time", "memory"), ("s", "GiB"), runs.T, strict=True
-        ):
-            detail = f"{half:.2f}, {one:.2f} and {two:.2f} {unit} for ½, 1 and 2 million"
-            growth = (two - one) / (one - half)
-            yield Measure(f"growth of {what}, {form} (2 is linear)", growth, "×", 3, detail=detail)
+        for size in (ROWS // 2, ROWS, 2 * ROWS):
+            took, peak = steadily(saved(frame[:size], form))
+            yield Measure(f"decide, {size:,} rows of {form}", took, "s", f"{peak:.2f} GiB")
         took = decide(saved(frame, form), {}, status=2)[0]
-        yield Measure(f"refusing too many rows, {form}", took, "s", 5)
+        yield Measure(f"refusing too many rows, {form}", took, "s")

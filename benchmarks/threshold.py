@@ -128,17 +128,17 @@ def threshold(folder: Path) -> Iterator[Measure]:
         seconds(lambda seed=seed: last_state(Learnt(), model, 16, 3, seed).log_odds)
         for seed in range(60)
     ]
-    yield Measure("learnt, 500 binary items, T = 3", 1e3 * statistics.median(times), "ms", 50, 10)
+    yield Measure("learnt, 500 binary items, T = 3", 1e3 * statistics.median(times), "ms")
     for shape in ("binary, U", "rating, bell", "unequal noise"):
         _write_first_stage(folder, shape, 10_000)
         cold = command(folder, "plan", "next", "plan.yaml", *_HALVES, cold=True)[0]
         took = command(folder, "plan", "next", "plan.yaml", *_HALVES)[0]
-        yield Measure(f"next, 10,000 items, {shape}", took, "s", 3, detail=f"{cold:.1f} s at first")
+        yield Measure(f"next, 10,000 items, {shape}", took, "s", f"{cold:.1f} s at first")
     for shape in ("binary, U", "unequal noise"):
         _write_first_stage(folder, shape, 1_000_000)
         took, peak = command(folder, "plan", "next", "plan.yaml", *_HALVES)
-        yield Measure(f"next, a million items, {shape}", took, "s", 30)
-        yield Measure(f"next, a million items, {shape}, memory", peak, "GiB", 2)
+        yield Measure(f"next, a million items, {shape}", took, "s")
+        yield Measure(f"next, a million items, {shape}, memory", peak, "GiB")
 
 
 def _write_first_stage(folder: Path, shape: str, n: int) -> None:

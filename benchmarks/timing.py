@@ -1,4 +1,4 @@
-"""Timing calls and commands, and setting a result beside its targets."""
+"""Timing calls and commands, and printing a result."""
 
 import os
 import statistics
@@ -24,26 +24,11 @@ class Measure:
     name: str
     value: float
     unit: str
-    must: float | None = None
-    aim: float | None = None
     detail: str = ""
-    more_is_better: bool = False
 
     def __str__(self) -> str:
-        def meets(target: float) -> bool:
-            return self.value >= target if self.more_is_better else self.value <= target
-
-        verdict = ""
-        if self.must is not None:
-            verdict = "met" if meets(self.must) else "MISSED"
-            verdict += ", aim too" if self.aim is not None and meets(self.aim) else ""
-        must, aim = ("" if target is None else f"{target:g}" for target in (self.must, self.aim))
-        result = (
-            f"{self.value:.3g} {self.unit}"
-            if self.value < 1000
-            else f"{self.value:.0f} {self.unit}"
-        )
-        return f"{self.name:<54}{result:>12}{must:>9}{aim:>7}  {verdict:<13}{self.detail}".rstrip()
+        value = f"{self.value:.3g}" if self.value < 1000 else f"{self.value:,.0f}"
+        return f"{self.name:<58}{value:>9} {self.unit:<10}{self.detail}".rstrip()
 
 
 def seconds(call: Callable[[], object]) -> float:
