@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pipeline.experiment.measuring.conductor import conduct as conduct
+    from pipeline.experiment.measuring.refusals import Wait as Wait
     from pipeline.experiment.pilot import fit as fit
     from pipeline.experiment.plans import Plan as Plan
     from pipeline.experiment.steps import decide as decide
@@ -49,6 +50,7 @@ _HOMES = {
     "next_stage": "experiment.steps",
     "decide": "experiment.steps",
     "conduct": "experiment.measuring.conductor",
+    "Wait": "experiment.measuring.refusals",
 }
 __all__ = list(_HOMES)
 

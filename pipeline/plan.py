@@ -95,7 +95,9 @@ def _run(arguments: argparse.Namespace) -> None:
     calling, cluster = plan.calling.but(**vars(arguments)), _cluster(arguments)
     with _stdout_to_stderr():
         measure = find("--measure", arguments.measure, [Path(arguments.plan).absolute().parent])
-        experiment = carry_out(plan, measure, arguments.journal, calling, cluster)
+        experiment = carry_out(
+            plan, measure, arguments.journal, calling, arguments.same_measurement, cluster
+        )
     say(comparison(experiment))
     _conclude(experiment, fdr, arguments.plot)
 
@@ -234,6 +236,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     run.add_argument("--concurrency", metavar="N", help="calls at once (default: one a core)")
     run.add_argument("--retries", metavar="N", help="further tries of a failed call (default: 3)")
     run.add_argument("--timeout", metavar="SECONDS", help="for one call (default: none)")
+    run.add_argument(
+        "--same-measurement",
+        action="store_true",
+        help="carry on a journal that a function of another name began",
+    )
     run.add_argument("--config-dir", metavar="DIR", help="with cluster/NAME.yaml (default: ./conf)")
     for sub in (decide, run):
         sub.add_argument("--fdr", help="give the longest list within this false discovery rate")

@@ -1,7 +1,7 @@
 """Keeping credentials out of stores and messages.
 
-A credential is known by its shape (`user:password@` in a URL, `TOKEN=...`), by the key that it
-stands under, or because it was remembered when the config was read.
+A credential is known by its shape (`user:password@` in a URL, `TOKEN=...`), by the key or the
+environment variable that it stands under, or because it was remembered when the config was read.
 """
 
 import hashlib
@@ -9,8 +9,9 @@ import json
 import os
 import re
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
 from typing import Any
-from urllib.parse import quote
+from urllib.parse import quote, quote_plus
 
 HIDDEN = "***"
 _SEALED = "hidden-"
@@ -30,6 +31,7 @@ _NAME = re.compile(
     re.VERBOSE,
 )
 _VALUE = re.compile(r"""(?:(?i:bearer|basic) +)?(?:"[^"]*"|'[^']*'|[^\s"']*[^\s"',;)\]}])""")
+_BEARER = re.compile(r"\bbearer(?: +|%20)(?!(?:tokens?|auth[a-z]*)[\s.,])([^\s\"'\\,;)&]+)", re.I)
 
 _stand_ins: dict[str, str] = {}
 
@@ -43,7 +45,7 @@ def is_secret(key: object) -> bool:
 def remember(secret: str, stand_in: str = HIDDEN) -> None:
     """Hide this value from now on, wherever it turns up. The name of a file is no secret."""
     if not _is_public(secret):
-        for spelling in (secret, repr(secret)[1:-1], quote(secret, safe="")):
+        for spelling in _spellings(secret):
             _stand_ins.setdefault(spelling, stand_in)
 
 
@@ -64,11 +66,14 @@ def remember_all(tree: Any, secret: bool = False) -> None:
 
 def scrub(text: str) -> str:
     """The text without its credentials."""
-    for start, end in sorted(_spans(text), reverse=True):
-        text = text[:start] + _stand_ins.get(text[start:end], HIDDEN) + text[end:]
-    for secret in sorted(_stand_ins, key=len, reverse=True):
+    # Known values go first, since a shape may cover only a part of one.
+    known = dict.fromkeys(_environment_secrets(tuple(os.environ.items())), HIDDEN) | _stand_ins
+    for secret in sorted(known, key=len, reverse=True):
         if len(secret) >= _SHORTEST:
-            text = text.replace(secret, _stand_ins[secret])
+            text = text.replace(secret, known[secret])
+    for start, end in sorted(_spans(text), reverse=True):
+        if (found := text[start:end]) not in _stand_ins.values():
+            text = text[:start] + _stand_ins.get(found, HIDDEN) + text[end:]
     return text
 
 
@@ -98,6 +103,21 @@ def sealed(value: Any) -> str:
     return _SEALED + hashlib.pbkdf2_hmac("sha256", text, b"pipeline", 100_000, 4).hex()
 
 
+@lru_cache(maxsize=1)
+def _environment_secrets(environment: tuple[tuple[str, str], ...]) -> list[str]:
+    """Each line counts by itself, as a key that was read from a file may end in a line break."""
+    values = (value for name, value in environment if is_secret(name) and not _is_public(value))
+    lines = (line.strip() for value in values for line in value.splitlines())
+    return [spelling for line in lines for spelling in _spellings(line)]
+
+
+def _spellings(secret: str) -> set[str]:
+    """As an error may quote it: bare, as text or bytes in Python, in JSON, or in a URL."""
+    data = secret.encode(errors="surrogateescape")
+    quoted = repr(secret)[1:-1], repr(data)[2:-1], json.dumps(secret)[1:-1]
+    return {secret, *quoted, quote(data), quote(data, safe=""), quote_plus(data)}
+
+
 def _is_public(value: str) -> bool:
     """A reference to a secret, as `$TOKEN` and a key file's name are, or one already hidden."""
     is_file = ("/" in value or "." in value or os.sep in value) and os.path.lexists(value)
@@ -121,6 +141,7 @@ def _candidates(text: str) -> Iterator[tuple[int, int]]:
     for url in _URL_QUERY.finditer(text):  # A signed link's parameters go by many names.
         for part in re.finditer(r"(?<==)[^&]{8,}|(?<=\?)[^&=]{16,}$", url[0]):
             yield url.start() + part.start(), url.start() + part.end()
+    yield from (token.span(1) for token in _BEARER.finditer(text))
     for name in _NAME.finditer(text):
         word = name[name.lastgroup or 0]
         # A bare "key" is how messages speak of any key.

@@ -18,13 +18,13 @@ _IN_ASCII = {"±": "+/-", "×": "x", "−": "-", "–": "-", "—": "-", "≤": 
 _READER_LEFT = (errno.EPIPE, errno.ECONNRESET, errno.EINVAL)  # Windows gives the last.
 
 
-def replace_streams() -> Callable[[], OSError | None]:
+def replace_streams(scrub_stdout: bool = False) -> Callable[[], OSError | None]:
     """Make stdout and stderr take any character and outlive their reader, and scrub stderr.
 
     Returns a function that gives the error by which wanted output was lost, if any was.
     """
     codecs.register_error("spelled", _spelled)
-    sys.stdout, output = _reopened(sys.stdout, _TolerantFile)
+    sys.stdout, output = _reopened(sys.stdout, _ScrubbedFile if scrub_stdout else _TolerantFile)
     sys.stderr, _ = _reopened(sys.stderr, _ScrubbedFile)
     return lambda: output.error
 

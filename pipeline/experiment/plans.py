@@ -3,8 +3,9 @@
 import inspect
 import os
 import pkgutil
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +14,7 @@ import pandas as pd
 from pipeline.common import fields
 from pipeline.common.errors import InputError
 from pipeline.experiment.approach import Approach
-from pipeline.experiment.measuring.settings import Calling
+from pipeline.experiment.measuring.settings import CallSettings
 from pipeline.experiment.plan_file import read_plan
 from pipeline.experiment.settings import Common
 from pipeline.models.catalogue import Limits
@@ -87,7 +88,7 @@ class Plan:
         self.budget = fields.optional(fields.number, "budget", budget, 0)
         self.stages = fields.optional(fields.whole, "stages", stages, 1, fields.MOST_STAGES)
         self.keys = TableKeys.checked(columns, where, missing)
-        self.calling = Calling().but(**{key: given[key] for key in vars(Calling())})
+        self.calling = CallSettings().but(**{key: given[key] for key in vars(CallSettings())})
         whole = fields.flag("whole_units", whole_units)
         limits = Limits(
             whole,
@@ -102,7 +103,8 @@ class Plan:
         self.common = Common(table, cost, limits, self.keys, files)
         asked = (a for a, keys in _APPROACHES.items() if any(given[k] is not None for k in keys))
         approach = pkgutil.resolve_name(f"pipeline.experiment.{next(asked, [*_APPROACHES][-1])}")
-        self.approach: Approach = approach(given, self.common)
+        self._approach_to: Callable[[Common], Approach] = partial(approach, given)
+        self.approach: Approach = self._approach_to(self.common)
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> Self:
@@ -117,6 +119,12 @@ class Plan:
     def question(self) -> dict[str, Any]:
         """What is asked, apart from of which items and at what cost."""
         return dict(self.approach.keys)
+
+    def question_about(self, items: Collection[str]) -> dict[str, Any]:
+        """The `question` if the plan had only these items. Each may have a prior of its own."""
+        table = self.common.items
+        table = table[table["item"].isin(items)].reset_index(drop=True)
+        return dict(self._approach_to(replace(self.common, items=table)).keys)
 
     @cached_property
     def problem(self) -> Model:

@@ -5,4 +5,4 @@ from pipeline.common.streams import replace_streams
 
 def dask_setup(worker: object) -> None:
     """Such a worker shares the driver's terminal. A print must not fail once that has gone."""
-    replace_streams()
+    replace_streams(scrub_stdout=True)  # Under `run`, that goes to stderr too.

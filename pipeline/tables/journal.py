@@ -1,12 +1,23 @@
-"""The readings file that `run` appends to, whose last line a crash may have cut short."""
+"""The readings file that `run` appends to. A crash may cut it short, and a merge repeat it."""
 
 import codecs
+import io
 import warnings
 
-from pipeline.common.errors import InputWarning
+import numpy as np
+import pandas as pd
+
+from pipeline.common.errors import InputError, InputWarning
+from pipeline.tables.cells import Flags, show
 
 COLUMNS = ("item", "stage", "value", "units", "call")
 HEADER = ",".join(COLUMNS).encode()
+#: A cell of the column `call`: digests of the question and of the function's name, the call's
+#: first unit and how many it has, and for a failed try, its number. Older rows name no function.
+CALL = (
+    r"^(?P<question>q\w+)(?:-(?P<function>f\w+))?"
+    r":(?P<first>\d+)\+(?P<size>\d+)(?:!(?P<failure>\d+))?$"
+)
 
 
 def is_journal(data: bytes) -> bool:
@@ -28,12 +39,54 @@ def whole_rows(data: bytes) -> bytes:
 
 
 def without_torn_row(name: str, data: bytes) -> bytes:
-    """Any other file is left as it is, since most programs may end one without a line break."""
-    if not is_journal(data) or len(whole := whole_rows(data)) == len(data):
+    """A journal's whole rows, each once. Other files may well end without a line break."""
+    if not is_journal(data):
         return data
-    warnings.warn(
-        f"{name}: the last row is cut short, and is left out. `run` measures it again.",
-        InputWarning,
-        stacklevel=2,
-    )
-    return whole
+    if len(whole := whole_rows(data)) < len(data):
+        message = f"{name}: the last row is cut short, and is left out. `run` measures it again."
+        warnings.warn(message, InputWarning, stacklevel=2)
+    try:
+        rows = parse_rows(whole)
+    except ValueError:  # The reader will name the row.
+        return whole
+    if not (repeated := repeated_rows(name, rows)).any():
+        return whole
+    message = f"{name}: {repeated.sum():,} rows are copies of others, and are left out."
+    warnings.warn(message, InputWarning, stacklevel=2)
+    return rows[~repeated].to_csv(index=False, lineterminator="\r\n").encode()
+
+
+def parse_rows(data: bytes) -> pd.DataFrame:
+    """A journal's cells as text. Raises ValueError if it is not UTF-8, or a row is too long."""
+    cells = pd.read_csv(io.BytesIO(data), header=None, names=COLUMNS, dtype=str, na_filter=False)
+    return cells[cells["call"] != "call"]  # Joined files have a header each.
+
+
+def repeated_rows(name: str, rows: pd.DataFrame) -> Flags:
+    """Marks the rows that are copies, in a frame of a journal's cells as text.
+
+    A call's rows may well be equal, but their units add up to the size in its name. If they add up
+    to three times that, and each row comes in threes, then the call was copied twice.
+
+    Raises:
+        InputError: if a call has too many rows, and they are not whole copies.
+    """
+    codes, names = pd.factorize(rows["call"])
+    size = pd.Series(names, dtype=str).str.extract(CALL)["size"].astype(float).to_numpy()[codes]
+    units = pd.to_numeric(rows["units"], errors="coerce")
+    total = units.groupby([rows["item"], rows["stage"], rows["call"]], sort=False).transform("sum")
+    copies = total.to_numpy() / size
+    repeated = np.zeros(len(rows), dtype=bool)
+    if not (is_over := copies > 1).any():
+        return repeated
+    equal, copies = rows[is_over].groupby(list(COLUMNS), sort=False), copies[is_over]
+    kept = equal["call"].transform("size").to_numpy() / copies
+    if (unclear := (copies % 1 > 0) | (kept % 1 > 0)).any():
+        item, stage, _, _, call = rows[is_over].iloc[int(np.argmax(unclear))][list(COLUMNS)]
+        raise InputError(
+            f"{name}: the call {call} for {show(item)} in stage {stage} has more readings than it "
+            "asked for, and they are not copies of each other. Was the journal merged with "
+            "another? Use one of the originals, or keep only one set of that call's rows."
+        )
+    repeated[is_over] = equal.cumcount().to_numpy() >= kept
+    return repeated

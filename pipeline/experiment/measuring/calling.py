@@ -2,177 +2,200 @@
 
 import asyncio
 import ctypes
-import importlib
 import inspect
+import math
+import re
 import sys
 import threading
 import time
 import traceback
-import uuid
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache
-from pathlib import Path
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pipeline.common.errors import InputError
+from pipeline.common.redaction import scrub
 from pipeline.common.terminal import counted
-from pipeline.common.usercode.loading import importable
-from pipeline.common.usercode.shipping import Parcel, pack
 from pipeline.experiment.measuring.calls import Call
+from pipeline.experiment.measuring.function import Measure, loaded
+from pipeline.experiment.measuring.refusals import Refusal, refusal_in
 from pipeline.numerics.checks import Floats
 
-Measure = Callable[[str, int, np.random.Generator], Any]
-
-#: Readings wait on a worker only until this much work has gathered. A crash takes no more with it.
-REPORT_SECONDS = 0.02
-_opening = threading.Lock()
-
-
-class Terms(NamedTuple):
-    """What all of a run's calls share. `run` tells it from other runs of the same function."""
-
-    seed: int
-    timeout: float | None
-    run: str
-
-    @classmethod
-    def fresh(cls, seed: int, timeout: float | None) -> "Terms":
-        return cls(seed, timeout, uuid.uuid4().hex)
+_REMEDIES = {
+    "daemonic processes": "These workers cannot start a process pool. Start them with Dask's "
+    "setting distributed.worker.daemon=False, or let `run` start its own.",
+    r"Can't (pickle|get (local object|attribute))|BrokenProcessPool": "A process pool finds its "
+    "functions by name. Define them and `measure` at the top level of a file that is not the main "
+    "script, and import `measure` from it.",
+}
 
 
-class Batch(NamedTuple):
-    """Calls to make in turn. None starts after `seconds`."""
+class CallBatch(NamedTuple):
+    """Calls to make in turn. None starts after `seconds`, or after one that fails."""
 
-    terms: Terms
     calls: list[Call]
     seconds: float
 
 
-class Outcome(NamedTuple):
-    """A call's readings, or else what went wrong. `began` is by the worker's clock."""
+class Reply(NamedTuple):
+    """What came of one try of a call.
 
-    result: Floats | str
-    began: float
+    Attributes:
+        values: the readings that came, with NaN for a lost one. They may be fewer than were asked.
+        error: why the others did not come, if that was a failure.
+        refusal: set if the service plainly did not bill those others.
+        wrong_value: why a value was taken as lost, if the function did not say that it was.
+    """
 
-
-class Answer(NamedTuple):
-    """For the batch's calls so far."""
-
-    outcomes: list[Outcome]
+    values: Floats
     seconds: float
+    error: str = ""
+    refusal: Refusal | None = None
+    wrong_value: str = ""
 
 
-def shipped(measure: Measure) -> bytes:
-    """By value, or by name where its file holds what cannot travel, such as a service's client."""
-    try:
-        with importable():
-            return pack("measure", measure).payload
-    except InputError:
-        name = getattr(measure, "__name__", "")
-        module = sys.modules.get(getattr(measure, "__module__", ""))
-        if module is None or module.__name__ == "__main__" or vars(module).get(name) is not measure:
-            raise
-        file = Path(str(module.__file__)).absolute()
-        root = file.parents[module.__name__.count(".") + (file.name == "__init__.py")]
-        return pack("measure", _ByName(str(root), module.__name__, name)).payload
+def load_caller(payload: bytes, seed: int, timeout: float | None) -> "Caller":
+    return Caller(loaded(payload), seed, timeout)
 
 
 @dataclass(frozen=True)
-class _ByName:
-    folder: str
-    module: str
-    name: str
+class Caller:
+    measure: Measure
+    seed: int
+    timeout: float | None
 
-    def imported(self) -> Any:
-        if self.folder not in sys.path:
-            sys.path.insert(0, self.folder)
-        return getattr(importlib.import_module(self.module), self.name)
-
-
-def run_batch(payload: bytes, batch: Batch, report: Callable[[Answer], bool]) -> Answer:
-    with _opening:
-        measure = _opened(payload, batch.terms)
-    start, reported, outcomes = time.perf_counter(), 0.0, []
-    for call in batch.calls:
-        began = time.time()
-        outcomes.append(Outcome(_in_time(measure, call, batch.terms), began))
-        seconds = time.perf_counter() - start
-        if call is batch.calls[-1] or seconds > batch.seconds:
-            break
-        if seconds - reported > REPORT_SECONDS:
-            # A failure may be the start of an outage, which the driver must judge.
-            if isinstance(outcomes[-1].result, str) or not report(Answer(outcomes, seconds)):
+    def __call__(self, batch: CallBatch) -> list[Reply]:
+        """A reply for each call that was made, which is at least the first."""
+        replies, deadline = [], time.perf_counter() + batch.seconds
+        for call in batch.calls:
+            replies.append(self._reply(call))
+            if replies[-1].error or time.perf_counter() > deadline:
                 break
-            reported = seconds
-    return Answer(outcomes, seconds)
+        return replies
+
+    def _reply(self, call: Call) -> Reply:
+        given: list[Any] = []
+        start, receive = time.perf_counter(), partial(self._receive, call, given)
+        error = receive() if self.timeout is None else _within(self.timeout, receive)
+        values, seconds = _as_numbers(given[: call.units]), time.perf_counter() - start
+        if error is None:
+            return Reply(values, seconds)
+        return Reply(values, seconds, _described(error), refusal_in(error))
+
+    def _receive(self, call: Call, given: list[Any]) -> BaseException | None:
+        """Fills `given` as the values come, so that those before a generator's error are kept."""
+        try:
+            returned = self.measure(call.item, call.units, call.rng(self.seed))
+            if inspect.isawaitable(returned):
+                returned = _awaited(returned, self.timeout)
+            if _is_flat(returned):
+                given.extend(returned.tolist() if isinstance(returned, np.ndarray) else returned)
+            if 0 < len(given) <= call.units and _are_numbers(given):
+                return None
+            given.clear()
+            shown = " ".join(scrub(repr(returned))[:80].split())
+            return _FailedCallError(
+                f"measure returned {shown}, but it must return a flat list of at most "
+                f"{counted(call.units, 'number')}, with None for a lost reading"
+            )
+        except BaseException as error:  # Even sys.exit() is only a failed call.
+            return error
 
 
-@lru_cache(maxsize=4)
-def _opened(payload: bytes, terms: Terms) -> Any:
-    """One copy a process and run, so that what the function loads or caches is kept."""
-    measure = Parcel(payload).open()
-    return measure.imported() if isinstance(measure, _ByName) else measure
+class _FailedCallError(Exception):
+    """Its text is the whole message."""
 
 
-class _Abandoned(BaseException):
+def _is_flat(returned: Any) -> bool:
+    if isinstance(returned, np.ndarray):
+        return returned.ndim == 1
+    return isinstance(returned, Iterable) and not isinstance(returned, str | bytes | Mapping)
+
+
+def _are_numbers(given: list[Any]) -> bool:
+    """At least one value is a number or None. Any other beside it is only a lost reading."""
+    return any(value is None or _number(value) is not None for value in given)
+
+
+def _number(value: Any) -> float | None:
+    if not isinstance(value, str | bytes):
+        with suppress(Exception):  # A user's type may raise anything.
+            return float(value)
+    return None
+
+
+def _as_numbers(given: list[Any]) -> Floats:
+    return np.array([math.nan if (n := _number(value)) is None else n for value in given], float)
+
+
+def _described(error: BaseException) -> str:
+    """The traceback through the user's code. A worker knows keys that the driver may not."""
+    if isinstance(error, _FailedCallError):
+        return scrub(str(error))
+    summary = traceback.TracebackException.from_exception(error)
+    own = [place for place, frame in enumerate(summary.stack) if frame.filename == __file__]
+    del summary.stack[: max(own, default=-1) + 1]
+    text = "".join(summary.format()).rstrip()
+    remedies = [remedy for symptom, remedy in _REMEDIES.items() if re.search(symptom, text)]
+    return scrub("\n".join([text, *remedies]))
+
+
+class _OutOfTime(BaseException):
     """Raised inside a call that is out of time."""
 
 
-def _in_time(measure: Measure, call: Call, terms: Terms) -> Floats | str:
-    if terms.timeout is None:
-        return _result(measure, call, terms.seed)
-    box: list[Floats | str] = []
-    thread = threading.Thread(
-        target=lambda: box.append(_result(measure, call, terms.seed)), daemon=True
-    )
+def _within(seconds: float, receive: Callable[[], BaseException | None]) -> BaseException | None:
+    returned: list[BaseException | None] = []
+
+    def run() -> None:
+        with suppress(_OutOfTime):
+            returned.append(receive())
+
+    thread = threading.Thread(target=run, daemon=True)
     thread.start()
-    thread.join(terms.timeout)
+    thread.join(seconds)
     frame = sys._current_frames().get(thread.ident or 0)
-    if box or frame is None:
+    if returned or frame is None:
         thread.join()
-        return box[0]
+        return returned[0]
     stack = traceback.extract_stack(frame)
-    own = max((i for i, each in enumerate(stack) if each.filename == __file__), default=0)
+    own = max((place for place, each in enumerate(stack) if each.filename == __file__), default=0)
     # A thread cannot be killed. This ends it as soon as it next runs Python code.
     ctypes.pythonapi.PyThreadState_SetAsyncExc(
-        ctypes.c_ulong(thread.ident or 0), ctypes.py_object(_Abandoned)
+        ctypes.c_ulong(thread.ident or 0), ctypes.py_object(_OutOfTime)
     )
     place = "".join(traceback.format_list(stack[own + 1 :]))
-    return f"{place}TimeoutError: no answer within the timeout of {terms.timeout:g} s"
+    return _FailedCallError(f"{place}TimeoutError: no answer within the timeout of {seconds:g} s")
 
 
-def _result(measure: Measure, call: Call, seed: int) -> Floats | str:
-    try:
-        given = measure(call.item, call.units, call.rng(seed))
-        if inspect.iscoroutine(given):
-            given = asyncio.run(given)
-        if isinstance(given, Iterable) and not isinstance(
-            given, np.ndarray | str | bytes | Mapping
-        ):
-            given = list(given)  # A generator measures only now.
-        return _readings(given, call.units)
-    except BaseException as error:  # Even sys.exit() is only a failed call.
-        users = error.__traceback__ and error.__traceback__.tb_next
-        return "".join(traceback.format_exception(type(error), error, users)).rstrip()
+def _awaited(awaitable: Awaitable[Any], timeout: float | None) -> Any:
+    async def outcome() -> tuple[Any, BaseException | None]:
+        try:
+            async with asyncio.timeout(timeout):
+                return await awaitable, None
+        except BaseException as error:  # A SystemExit would otherwise end the loop.
+            return None, error
+
+    with _starting_loop:
+        loop = _event_loop()
+    value, error = asyncio.run_coroutine_threadsafe(outcome(), loop).result()
+    if error is not None:
+        raise error
+    return value
 
 
-def _readings(given: Any, units: int) -> Floats | str:
-    values = None
-    with suppress(TypeError, ValueError, OverflowError):
-        array = np.asarray(given)
-        is_text = array.dtype.kind == "O" and any(isinstance(v, str | bytes) for v in array.flat)
-        if array.dtype.kind in "biufO" and not is_text:
-            values = array.astype(np.float64)
-    if values is None or not np.isfinite(values).all():
-        wanted = "every value must be a finite number"
-    elif values.ndim != 1:
-        wanted = "it must return a flat list, with one value a unit"
-    elif values.size != units:
-        wanted = f"that is {values.size:,} values for {counted(units, 'unit')}"
-    else:
-        return values
-    return f"measure returned {' '.join(repr(given)[:80].split())}, but {wanted}"
+@cache
+def _event_loop() -> asyncio.AbstractEventLoop:
+    """One for the process, since semaphores and clients belong to the loop that first uses them.
+
+    It is not the worker's own, which a function that blocks would stall.
+    """
+    loop = asyncio.new_event_loop()
+    threading.Thread(target=loop.run_forever, name="measure-loop", daemon=True).start()
+    return loop
+
+
+_starting_loop = threading.Lock()

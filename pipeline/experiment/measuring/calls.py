@@ -5,7 +5,7 @@ Neither may depend on the workers or on timing, or the verdicts would.
 
 import hashlib
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,15 @@ class Call(NamedTuple):
     def rng(self, seed: int) -> np.random.Generator:
         name = f"{seed} {self.stage} {self.first} {self.item}".encode(errors="surrogatepass")
         return np.random.default_rng(int.from_bytes(hashlib.sha256(name).digest()))
+
+    def after(self, units: int) -> "Call":
+        """What is left of it once so many readings have come."""
+        return self._replace(first=self.first + units, units=self.units - units)
+
+
+def price(item: str, units: int) -> float:
+    """How much of the budget these readings use. Every charge is worked out here."""
+    return units
 
 
 class StagePlan(NamedTuple):
@@ -47,3 +56,22 @@ class StagePlan(NamedTuple):
             for first in range(0, units, most)
         ]
         return sorted(calls, key=lambda call: (-call.units, zlib.crc32(repr(call).encode())))
+
+
+def with_catch_up(
+    units: Mapping[str, int], added: Sequence[str], opening: int, budget: float
+) -> dict[str, int]:
+    """A stage's units, with at least the `opening` that others had for each `added` item.
+
+    A planner might judge the newcomers by the prior alone, and leave them out. Where the budget
+    is short, they come first.
+    """
+    least = min(opening, int(budget / sum(price(item, 1) for item in added)))
+    firm = dict.fromkeys(added, least)
+    further = {item: max(count - firm.get(item, 0), 0) for item, count in units.items()}
+    left = budget - sum(price(*each) for each in firm.items())
+    if (cost := sum(price(*each) for each in further.items())) > left:
+        # Rounding the running total keeps the sum, where rounding each would fall short of it.
+        totals = np.cumsum([0, *further.values()]) * left // cost
+        further = dict(zip(further, np.diff(totals).astype(int).tolist(), strict=True))
+    return {item: count + firm.get(item, 0) for item, count in further.items()}

@@ -1,57 +1,60 @@
-"""The journal of readings, its one writer, and the note beside it of how each stage was planned.
+"""The journal: every reading that came back, and every unit that may have been billed."""
 
-The journal alone is enough to resume. The note lets a stage end as it began even if the budget or
-this package has changed since, and says how another question differs.
-"""
-
-import csv
-import hashlib
-import io
-import json
-import os
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from bisect import bisect_right
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
 
-import filelock
 import numpy as np
 import pandas as pd
 
-from pipeline.common.errors import InputError, StudyError
+from pipeline.common.errors import InputError
+from pipeline.common.locking import exclusive
 from pipeline.common.redaction import redacted
-from pipeline.experiment.measuring.calls import Call, StagePlan
+from pipeline.experiment.measuring import continuity
+from pipeline.experiment.measuring.calls import Call, StagePlan, price
+from pipeline.experiment.measuring.journal_file import JournalFile
+from pipeline.experiment.measuring.notes import Notes
+from pipeline.experiment.plans import Plan
 from pipeline.numerics.checks import Floats
 from pipeline.tables import decoding
 from pipeline.tables.cells import unguard
 from pipeline.tables.export import format_text
-from pipeline.tables.journal import HEADER, is_journal, whole_rows
+from pipeline.tables.journal import (
+    CALL,
+    COLUMNS,
+    HEADER,
+    is_journal,
+    parse_rows,
+    repeated_rows,
+    whole_rows,
+)
 
 _MOST_SPELT_OUT = 50  # A longer call of 0s and 1s is one row, which says as much.
-_ROW_BYTES = 60  # At most, beside the name.
+_ROW_BYTES = 70  # At most, beside the name.
 
 
 @contextmanager
-def open_journal(path: Path, question: Mapping[str, Any], binary: bool) -> Iterator["Journal"]:
-    """Raises InputError, with nothing changed, if the file is in use or is not this question's."""
+def open_journal(
+    path: Path, plan: Plan, function: str, same_measurement: bool = False
+) -> Iterator["Journal"]:
+    """Raises InputError, with nothing changed, if the file is in use or is not this run's."""
     if path.is_dir():
         raise InputError(f"journal {path} is a folder; name a file, such as readings.csv")
     real = path.resolve()
     with ExitStack() as stack:
         try:
             real.parent.mkdir(parents=True, exist_ok=True)
-            # The operating system releases this lock when its holder dies.
-            stack.enter_context(filelock.FileLock(f"{real}.lock", blocking=False))
-            journal = Journal(path, stack.enter_context(real.open("a+b", 0)), question, binary)
-        except filelock.Timeout:
-            raise InputError(
-                f"journal {path} is being written by another run; wait for it, or name another"
-            ) from None
+            confirm = stack.enter_context(exclusive(Path(f"{real}.lock"), f"journal {path}"))
+            with real.open("a+b") as file:
+                file.seek(0)
+                data = file.read()
         except OSError as error:
             raise InputError(f"journal {path} cannot be written: {error.strerror}") from None
-        yield journal
+        yield Journal(path, data, plan, function, same_measurement, confirm)
 
 
 class Journal:
@@ -59,173 +62,215 @@ class Journal:
 
     Attributes:
         stage: the last that has a row, or 0.
-        recorded: the units that each of that stage's calls has in it, lost ones included.
-        spent: the units of all stages that were not lost.
+        readings: how many it has, lost ones aside.
+        billed: the price of all that the service may have billed.
+        failed_tries: the billed failures of each of the last stage's calls.
+        failures_in_a_row: each item's calls that brought nothing, since its last reading, as they
+            stood when the journal was opened.
+        added_items: those that have joined the plan since the last stage began.
     """
 
     def __init__(
-        self, path: Path, file: io.FileIO, question: Mapping[str, Any], binary: bool
+        self,
+        path: Path,
+        data: bytes,
+        plan: Plan,
+        function: str,
+        same_measurement: bool,
+        confirm: Callable[[], None],
     ) -> None:
-        self.path, self._file, self._binary = path, file, binary
-        self._note_path = Path(f"{path.resolve()}.json")
-        self._question = json.loads(json.dumps(question))
-        digest = hashlib.sha256(json.dumps(self._question, sort_keys=True).encode())
-        self._mark = "q" + digest.hexdigest()[:7]
-        self._name = cache(format_text)
-        self.stage = self.spent = self._rows = 0
-        self.recorded: Counter[Call] = Counter()
-        self._with_losses: set[str] = set()
-        self._with_readings: set[str] = set()
-        self._note: dict[str, Any] = {"question": {}, "stages": {}}
-        with suppress(OSError, ValueError, KeyError, TypeError):
-            note = json.loads(self._note_path.read_bytes())
-            self._note = {key: dict(note[key]) for key in self._note}
-        self._recover()
+        self.path, self._plan, self._function = path, plan, function
+        self._notes_path = Path(f"{path.resolve()}.json")
+        content = _whole_content(path, data)
+        # Those of a journal that was deleted do not belong to this one.
+        self._notes = Notes.read(self._notes_path) if data else Notes()
+        rows = self._opening_rows = _rows(path, content)
+        self._notes.items = continuity.items_by_question(str(path), plan, rows, self._notes)
+        if not same_measurement:
+            continuity.refuse_another_function(str(path), function, rows, self._notes)
+        self._file = JournalFile(path, content, confirm)
 
-    def _recover(self) -> None:
-        self._file.seek(0)
-        data = self._file.readall()
-        if not (is_journal(data) or HEADER.startswith(data.rstrip(b"\0"))):
-            raise InputError(
-                f"{self.path} is not a journal, which has the columns {HEADER.decode()}, and is "
-                "left as it is; name a new file. If another program has saved a journal in its own "
-                "form, `decide` still reads that"
-            )
-        whole = whole_rows(data)
-        try:
-            rows = csv.reader(io.StringIO(whole.decode(), newline=""), strict=True)
-        except UnicodeDecodeError:
-            raise InputError(
-                f"journal {self.path} has been saved in another encoding; save it as UTF-8"
-            ) from None
-        try:
-            next(rows, None)
-            counted = Counter((i, s, not v, u, c) for i, s, v, u, c in filter(None, rows))
-            for (item, stage, is_lost, units, name), count in counted.items():
-                mark, first, size = name.replace("+", ":").split(":")
-                self._refuse_if_other(mark)
-                call = Call(unguard(item), int(stage), int(first), int(size))
-                self._count(call, int(units) * count, count, is_lost)
-        except InputError:
-            raise
-        except (ValueError, csv.Error):
-            raise InputError(
-                f"journal {self.path} has a row that `run` did not write, at or above line "
-                f"{rows.line_num:,}; put your own readings in another file, and give `decide` both"
-            ) from None
-        if len(whole) < len(data):
-            self._file.truncate(len(whole))
-        if not whole:
-            self._write(HEADER + b"\n")
-            _sync_folder(self._note_path.parent)
+        self._question = continuity.question_digest(plan, plan.items or ())
+        self._digests = f"{self._question}-{continuity.function_digest(function)}"
+        self._is_binary, self._cell = plan.question.get("kind") == "binary", cache(format_text)
+        self.stage = self.readings = self._row_count = 0
+        self.billed = self._billed_before_stage = self._notes.charged
+        self._recorded: Counter[Call] = Counter()  # The last stage's units, lost ones included.
+        self.failed_tries: Counter[Call] = Counter()
+        self.failures_in_a_row: Counter[str] = Counter()
+        self._count_rows(rows)
+        latest = rows["question"][rows["stage"] == self.stage]
+        known = set(self._notes.items[latest.iloc[0]] if self.stage else plan.items or ())
+        self.added_items = [item for item in plan.items or () if item not in known]
 
-    def _refuse_if_other(self, mark: str) -> None:
-        if mark == self._mark:
-            return
-        was, now = self._note["question"], redacted(self._question)
-        changes = [
-            f"{key} was {was.get(key)}, and is now {now.get(key)}"
-            for key in was | now
-            if was and was.get(key) != now.get(key)
-        ]
-        detail = f" ({'; '.join(changes)[:300]})" if changes else ""
-        raise InputError(
-            f"journal {self.path} is from another question{detail}. Name a new journal, or restore "
-            "the plan. `decide` can put a new question to the same readings"
-        )
+    def _count_rows(self, rows: pd.DataFrame) -> None:
+        rows = rows.assign(read=rows["units"].where(rows["value"] != "", 0), rows=1)
+        calls = rows.groupby(["item", "stage", "first", "size", "failure"], sort=False)
+        totals = calls[["units", "read", "rows"]].sum().reset_index()
+        columns = totals.sort_values("stage", kind="stable").to_dict("list").values()
+        for item, stage, first, size, failure, units, read, count in zip(*columns, strict=True):
+            self._count(Call(item, stage, first, size), units, read, count, failure)
+            self.failures_in_a_row[item] = 0 if read else self.failures_in_a_row[item] + 1
 
-    def _count(self, call: Call, units: int, rows: int, is_lost: bool) -> None:
+    def _count(self, call: Call, units: int, read: int, rows: int, failure: int = 0) -> None:
         if call.stage > self.stage:
-            self.stage, self.recorded = call.stage, Counter()
-        if call.stage == self.stage:
-            self.recorded[call] += units
-        self._rows += rows
-        self.spent += 0 if is_lost else units
-        (self._with_losses if is_lost else self._with_readings).add(call.item)
+            self.stage, self._billed_before_stage = call.stage, self.billed
+            self._recorded, self.failed_tries = Counter(), Counter()
+        if failure:
+            self.failed_tries[call] = max(self.failed_tries[call], failure)
+        else:
+            self._recorded[call] += units
+        self._row_count += rows
+        self.readings += read
+        self.billed += price(call.item, units)
 
-    @property
-    def broken(self) -> set[str]:
-        """The items whose readings were all lost."""
-        return self._with_losses - self._with_readings
+    def before_last_stage(self) -> tuple[pd.DataFrame, float]:
+        """The rows of the earlier stages, and what had been billed for them."""
+        rows = self._opening_rows
+        return rows.loc[rows["stage"] < self.stage, list(COLUMNS)], self._billed_before_stage
 
-    def before_last_stage(self) -> pd.DataFrame:
-        frame = pd.read_csv(self.path, dtype=str, keep_default_na=False)
-        return frame[frame["stage"].astype(int) < self.stage]
+    def opening_units(self) -> int:
+        """What a typical item had in the first stage."""
+        rows = self._opening_rows.query("stage == stage.min() and failure == 0")
+        return int(rows.groupby("item")["units"].sum().median()) if len(rows) else 1
 
     def noted_plan(self) -> StagePlan | None:
-        """That of the last stage, if the note still has it."""
+        """That of the last stage, if the notes still have it."""
         with suppress(KeyError, TypeError):
-            return StagePlan(**self._note["stages"][str(self.stage)])
+            return StagePlan(**self._notes.stages[str(self.stage)])
         return None
 
-    def note(self, plan: StagePlan) -> None:
-        """Before a stage's first call. Refuses one that would make the journal unreadable."""
-        calls = plan.calls()
-        rows = [1 if self._is_summed(call.units) else call.units for call in calls]
-        size = sum(
-            n * (len(c.item.encode()) + _ROW_BYTES) for c, n in zip(calls, rows, strict=True)
+    def missing(self, calls: Sequence[Call]) -> list[Call] | None:
+        """What the last stage lacks of these calls, or None if its rows are not from them."""
+        by_item = defaultdict(list)
+        for call in sorted(calls):
+            by_item[call.item].append(call)
+        done: Counter[Call] = Counter()
+        for part, units in self._recorded.items():  # A service may have answered a call in parts.
+            own = by_item[part.item]
+            place = bisect_right(own, part.first, key=lambda call: call.first) - 1
+            if place < 0 or part.first + part.units > own[place].first + own[place].units:
+                return None
+            done[own[place]] += units
+        if self._notes.ended_at == self._row_count:
+            return []
+        # A call whose rows were torn is made whole again, so that it gets the same `rng`.
+        rests = (
+            call if done[call] == self._recorded[call] < call.units else call.after(done[call])
+            for call in calls
         )
-        size += os.fstat(self._file.fileno()).st_size
-        if self._rows + sum(rows) > decoding.MAX_ROWS or size > decoding.MAX_BYTES:
+        return [rest for rest in rests if rest.units > 0]
+
+    def price(self, call: Call) -> float:
+        """What a try of this call can add to `billed`."""
+        return price(call.item, call.units - self._recorded[call])
+
+    def rest_of(self, call: Call, values: int) -> Call:
+        """The part of a call that is still wanted once so many of its values have come."""
+        return call.after(max(values, self._recorded[call]))
+
+    def begin_stage(self, plan: StagePlan) -> None:
+        """Note a stage before its first call. Refuses one that could not be read back."""
+        rows = [(c.item, 1 if self._is_summed(c.units) else c.units) for c in plan.calls()]
+        sizes = {item: len(item.encode()) + _ROW_BYTES for item in plan.units}
+        count = self._row_count + sum(n for _, n in rows)
+        size = len(self._file) + sum(n * sizes[item] for item, n in rows)
+        if count > decoding.MAX_ROWS or size > decoding.MAX_BYTES:
             raise InputError(
                 f"stage {plan.stage} could take journal {self.path} past {decoding.MAX_ROWS:,} "
                 f"rows or {decoding.MAX_BYTES >> 20} MiB, the most that is read back. Lower the "
                 "budget, shorten the items' names, or make a unit the mean of several readings"
             )
-        stages = self._note["stages"] | {str(plan.stage): plan._asdict()}
-        self._note = {"question": redacted(self._question), "stages": stages}
-        draft = self._note_path.with_suffix(".draft")
-        with self._reporting(), draft.open("w", encoding="utf-8") as file:
-            json.dump(self._note, file)
-            file.flush()
-            os.fsync(file.fileno())
-        with self._reporting():
-            draft.replace(self._note_path)
+        notes = self._notes
+        notes.stages[str(plan.stage)] = plan._asdict()
+        notes.question = redacted(continuity.question_of(self._plan, self._plan.items or ()))
+        notes.items[self._question], notes.function = list(self._plan.items or ()), self._function
+        notes.write(self._notes_path)
 
-    def append(self, results: Sequence[tuple[Call, Floats | None]]) -> None:
-        """Each call's readings, or None if they are lost. They are on the disk when it returns."""
+    def end_stage(self) -> None:
+        """The calls that were given up are then not made again on resuming."""
+        self._notes.ended_at = self._row_count
+        self._notes.write(self._notes_path)
+
+    def verified_path(self) -> Path:
+        """The journal's path, once the file is known to hold all that was written to it."""
+        self._file.verify()
+        return self.path
+
+    def charge(self, calls: Sequence[Call]) -> None:
+        """For calls that were cut off, and may have been billed. They get no rows."""
+        if cost := sum(map(self.price, calls)):
+            self.billed += cost
+            self._notes.charged += cost
+            self._notes.write(self._notes_path)
+
+    def append(self, answered: Sequence[tuple[Call, Floats]], failed: Sequence[Call]) -> None:
+        """Enter calls' values, with NaN for a lost one, and tries that were billed for nothing."""
         lines = []
-        for call, values in results:
-            had = self.recorded[call] if call.stage == self.stage else 0  # Before a tear.
-            units = call.units - had
-            if self._is_summed(units):
-                cells = [f"{'' if values is None else _text(float(np.mean(values[had:])))},{units}"]
-            elif values is None:
-                cells = [",1"] * units
-            else:
-                cells = [f"{_text(value)},1" for value in values[had:].tolist()]
-            start = f"{self._name(call.item)},{call.stage}"
-            lines += [f"{start},{cell},{self._mark}:{call.first}+{call.units}\n" for cell in cells]
-            self._count(call, units, len(cells), values is None)
+        for asked, values in answered:
+            had = self._recorded[asked]  # Before a tear.
+            call, values = asked if had else asked._replace(units=values.size), values[had:]
+            if values.size:
+                cells = self._cells(values)
+                lines += self._lines(call, cells)
+                self._count(call, values.size, int(np.isfinite(values).sum()), len(cells))
+        for call in failed:
+            if call.units:
+                number = self.failed_tries[call] + 1
+                lines += self._lines(call, [f",{call.units}"], f"!{number}")
+                self._count(call, call.units, 0, 1, number)
         if lines:
-            self._write("".join(lines).encode())
+            self._file.append("".join(lines).encode())
+
+    def _cells(self, values: Floats) -> list[str]:
+        """The value and the units of each row."""
+        if not self._is_summed(values.size):
+            return [f"{_text(value)},1" for value in values.tolist()]
+        parts = values[~np.isnan(values)], values[np.isnan(values)]
+        return [f"{_text(float(part.mean()))},{part.size}" for part in parts if part.size]
+
+    def _lines(self, call: Call, cells: list[str], failure: str = "") -> list[str]:
+        start, name = f"{self._cell(call.item)},{call.stage}", f"{call.first}+{call.units}{failure}"
+        return [f"{start},{cell},{self._digests}:{name}\n" for cell in cells]
 
     def _is_summed(self, units: int) -> bool:
-        return self._binary and units > _MOST_SPELT_OUT
-
-    def _write(self, data: bytes) -> None:
-        with self._reporting():
-            while data:
-                data = data[self._file.write(data) :]
-            os.fsync(self._file.fileno())
-
-    @contextmanager
-    def _reporting(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise StudyError(f"journal {self.path} cannot be written: {error.strerror}") from None
+        return self._is_binary and units > _MOST_SPELT_OUT
 
 
 def _text(value: float) -> str:
-    return repr(value).removesuffix(".0")
+    return "" if math.isnan(value) else repr(value).removesuffix(".0")
 
 
-def _sync_folder(folder: Path) -> None:
-    """So that a new file's name outlasts a power cut too. Windows has no need, and no way."""
-    with suppress(OSError):
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+def _whole_content(path: Path, data: bytes) -> bytes:
+    if not (is_journal(data) or HEADER.startswith(data.rstrip(b"\0"))):
+        raise InputError(
+            f"{path} is not a journal, which has the columns {HEADER.decode()}, and is left as it "
+            "is; name a new file. If another program has saved a journal in its own form, "
+            "`decide` still reads that"
+        )
+    return whole_rows(data) or HEADER + b"\n"
+
+
+def _rows(path: Path, content: bytes) -> pd.DataFrame:
+    """Each row once, with the parts of its `call` as further columns."""
+    try:
+        rows = parse_rows(content)
+        rows = rows[~repeated_rows(f"journal {path}", rows)]
+        codes, names = pd.factorize(rows["call"])
+        parts = (
+            pd.Series(names, dtype=str).str.extract(CALL).fillna({"function": "", "failure": "0"})
+        )
+        parts = parts.astype(dict.fromkeys(("first", "size", "failure"), int)).iloc[codes]
+        rows = rows.astype({"stage": int, "units": int}).assign(item=rows["item"].map(unguard))
+        return rows.join(parts.set_axis(rows.index))
+    except InputError:
+        raise
+    except UnicodeDecodeError:
+        raise InputError(
+            f"journal {path} has been saved in another encoding; save it as UTF-8"
+        ) from None
+    except ValueError:
+        raise InputError(
+            f"journal {path} has a row that `run` did not write; put your own readings in another "
+            "file, and give `decide` both"
+        ) from None

@@ -1,78 +1,61 @@
 """Telling an outage, which must stop the run, from a few items or calls that fail."""
 
 import math
+import time
 from collections import Counter
-from collections.abc import Collection, Sequence
 
-import numpy as np
+from pipeline.experiment.measuring.retries import Backoff
 
-from pipeline.experiment.measuring.calls import Call
-
-# How far failures must lead: among the latest attempts to pause, and in a run of calls to stop.
-_PAUSE_LEAD, _STOP_LEAD = 24, 16
-_NEIGHBOURS = 256
-_FAILING_END = 4
+_TO_OPEN, _AT_THE_END = 16, 4  # Failed calls in a row.
+_FAILURES_AN_ITEM = 3  # An item's further failures in a row say more of it than of the service.
 
 
-class OutageWatch:
-    """Follows one stage's calls, which are sent in the order given.
+class CircuitBreaker:
+    """Failed calls cost money, so after many in a row they are sent singly, with growing waits.
 
-    An item that always fails stays in doubt, and so draws ever more calls. Each item therefore
-    counts only a few times, and one whose earlier readings were all lost not at all.
+    Calls are taken in the order in which they were sent, since failures often return sooner.
+
+    Attributes:
+        failures: each item's failed tries since its last reading.
+        resume_at: when the next call may start, by `time.monotonic`.
+        is_exhausted: whether the single calls have failed too.
     """
 
-    def __init__(
-        self, calls: Sequence[Call], done: Collection[Call], broken: Collection[str]
-    ) -> None:
-        self._position = {call: position for position, call in enumerate(calls)}
-        self._votes = np.array([-(call in done) for call in calls], dtype=np.int64)
-        items = {call.item for call in calls}.difference(broken)
-        self._say = Counter(dict.fromkeys(items, math.ceil(_PAUSE_LEAD / max(len(items), 1))))
-        self._suspects: dict[Call, float] = {}  # Those that count, and when each first began.
-        self._lead = 0
-        self._last_worked = math.inf
-        self._lost_since: list[float] = []  # The lost ones that began after it.
+    def __init__(self, failures: Counter[str], retries: int) -> None:
+        self.failures, self._retries = failures.copy(), retries
+        self.resume_at, self.is_exhausted = -math.inf, False
+        self._last_success = -math.inf
+        self._failed_since: list[float] = []
+        self._opened: tuple[float, Backoff] | None = None
 
     @property
-    def paused(self) -> bool:
-        """Whether new calls should wait until the failing ones have had their retries."""
-        return self._lead >= _PAUSE_LEAD and bool(self._suspects)
+    def is_open(self) -> bool:
+        return self._opened is not None
 
-    @property
-    def ended_badly(self) -> bool:
-        """For an outage that began too near the stage's end to build up a lead.
+    def ended_badly(self, items: int) -> bool:
+        """For an outage that began too near a stage's end to open the breaker."""
+        return len(self._failed_since) >= min(_AT_THE_END, items)
 
-        A stage that is resumed with only its failing end left can pass, or it might never.
-        """
-        return len(self._lost_since) >= _FAILING_END or bool(self._votes.sum() > 0)
+    def succeeded(self, item: str, sent_at: float) -> None:
+        del self.failures[item]
+        self._last_success = max(self._last_success, sent_at)
+        self._failed_since = [each for each in self._failed_since if each > sent_at]
+        if len(self._failed_since) < _TO_OPEN:
+            self._opened, self.resume_at, self.is_exhausted = None, -math.inf, False
 
-    def succeeded(self, call: Call, began: float) -> None:
-        self._votes[self._position[call]] = -1
-        self._lead = max(self._lead - 1, 0)
-        if began > self._last_worked or math.isinf(self._last_worked):
-            self._last_worked = began
-            self._lost_since = [each for each in self._lost_since if each > began]
-        if self._suspects.pop(call, None) is not None:
-            self._say[call.item] += 1
+    def failed(self, item: str, sent_at: float, is_first_try: bool) -> None:
+        self.failures[item] += 1
+        is_news = is_first_try and self.failures[item] <= _FAILURES_AN_ITEM
+        if is_news and sent_at > self._last_success:
+            self._failed_since.append(sent_at)
+        if self._opened is None and len(self._failed_since) >= _TO_OPEN:
+            self._opened = time.monotonic(), Backoff.of(self._retries)
+            self._wait(self._opened[1])
+        elif self._opened is not None and sent_at > self._opened[0]:
+            self._wait(self._opened[1])
 
-    def failed(self, call: Call, began: float) -> None:
-        if call not in self._suspects and self._say[call.item] > 0:
-            self._say[call.item] -= 1
-            self._suspects[call] = began
-            self._lead += 1
-
-    def lost(self, call: Call) -> bool:
-        """After its last retry. Returns whether this is an outage.
-
-        Losses always arrive late, so each is judged among the calls that began when it did.
-        """
-        if (began := self._suspects.pop(call, None)) is None:
-            return False
-        if began > self._last_worked:
-            self._lost_since.append(began)
-        position = self._position[call]
-        self._votes[position] = 1
-        near = self._votes[max(position - _NEIGHBOURS, 0) : position + _NEIGHBOURS]
-        lead = np.cumsum(np.append(0, near))
-        longest = int((lead - np.minimum.accumulate(lead)).max())
-        return max(longest, len(self._lost_since)) >= _STOP_LEAD
+    def _wait(self, backoff: Backoff) -> None:
+        if (seconds := backoff.next_wait()) is None:
+            self.is_exhausted = True
+        else:
+            self.resume_at = time.monotonic() + seconds

@@ -12,11 +12,10 @@ _CHECKS: dict[str, tuple[Any, ...]] = {
     "timeout": (fields.positive, 1e6),
     "units_per_call": (fields.whole, 1, 10**9),
 }
-_FIRST_WAIT, _WAIT_GROWTH, _LONGEST_WAIT = 0.25, 4, 60.0
 
 
 @dataclass(frozen=True)
-class Calling:
+class CallSettings:
     seed: int = 0
     concurrency: int | None = None
     retries: int = 3
@@ -31,7 +30,3 @@ class Calling:
             if given.get(key) is not None
         }
         return replace(self, **checked)
-
-
-def wait_after(failures: int) -> float:
-    return float(min(_FIRST_WAIT * _WAIT_GROWTH ** (failures - 1), _LONGEST_WAIT))

@@ -1,187 +1,245 @@
-"""One stage's calls: batched while they are quick, retried when they fail, and all journalled."""
+"""Making a stage's calls, and entering each reading and each billed failure in the journal."""
 
-import heapq
 import time
-from collections import Counter, deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
-from itertools import takewhile
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pipeline.common.errors import InputError, StudyError
+from pipeline.common.errors import StudyError
+from pipeline.common.redaction import scrub
 from pipeline.common.terminal import counted, say
-from pipeline.experiment.measuring.calling import REPORT_SECONDS, Answer, Batch, Outcome, Terms
+from pipeline.experiment.measuring.call_queue import CallQueue
+from pipeline.experiment.measuring.calling import CallBatch, Reply
 from pipeline.experiment.measuring.calls import Call
+from pipeline.experiment.measuring.isolation import Isolation
 from pipeline.experiment.measuring.journal import Journal
-from pipeline.experiment.measuring.outage import OutageWatch
-from pipeline.experiment.measuring.settings import wait_after
+from pipeline.experiment.measuring.outage import CircuitBreaker
+from pipeline.experiment.measuring.retries import Backoff, Throttle
+from pipeline.experiment.measuring.screening import screened
 from pipeline.numerics.checks import Floats
+from pipeline.runtime.batching import BatchSizer
 
 if TYPE_CHECKING:
-    from pipeline.runtime.slots import Report, Slots
+    from pipeline.runtime.actors import ActorPool
 
-_FIRST_BATCH, _LARGEST_BATCH = 16, 64
-# Dask starts only a few hundred tasks a second, so beyond a few slots each task must last longer.
-_FEW_SLOTS, _SECONDS_A_SLOT, _LONGEST_BATCH = 8, 0.05, 3.0
-_TICK_SECONDS = 0.1
-_GRACE_SECONDS = 5.0
+# A crash loses a whole batch's readings. So only calls too quick to be a service's are batched,
+# and a batch is a small share of the stage.
+_BATCH_SECONDS, _LEAST_BATCHES = 0.001, 256
+_FAILURES_TO_HOLD, _CRASHES_TO_HOLD = 10, 2  # Of one item, in a row.
+_TICK_SECONDS, _GRACE_SECONDS = 0.1, 5.0
+_CRASH = Reply(np.empty(0), 0.0, "Its worker died, by a crash or for want of memory.")
 
 
-class Stage:
-    """Makes the `wanted` calls. `check` raises InputError for readings of the wrong kind."""
+class StageRunner:
+    """Runs one stage after another, and remembers how the function and its service behave.
+
+    `check` raises InputError for values that cannot be readings.
+
+    Attributes:
+        refused: the units that were asked for in calls that the service refused.
+    """
 
     def __init__(
         self,
-        wanted: Sequence[Call],
-        watch: OutageWatch,
-        slots: "Slots",
+        pool: "ActorPool[CallBatch, list[Reply]]",
         journal: Journal,
-        terms: Terms,
         retries: int,
         check: Callable[[Floats], None],
     ) -> None:
-        self._watch, self._slots, self._journal = watch, slots, journal
-        self._terms, self._retries, self._check = terms, retries, check
-        self._fresh = deque(wanted)
-        self._untried_units = sum(call.units for call in wanted)  # Those in flight too.
-        self._due: list[tuple[float, Call]] = []  # A heap, by when each may be tried again.
-        self._alone: list[Call] = []  # From a batch that killed its worker.
-        self._failures: Counter[Call] = Counter()
-        self._lost: list[Call] = []
-        self._last_loss = ""
-        self._is_outage = False
-        self._batch_size = _FIRST_BATCH if slots.total > _FEW_SLOTS else 1
-        self._heard: dict[int, int] = {}  # How many outcomes each batch in flight has reported.
+        self._pool, self._journal, self._retries, self._check = pool, journal, retries, check
+        self._sizer = BatchSizer(fixed_seconds=_BATCH_SECONDS)
+        self._throttle, self._isolation = Throttle(), Isolation()
+        self._breaker = CircuitBreaker(journal.failures_in_a_row, retries)
+        self._sent_at: dict[Call, float] = {}  # Of the calls in flight.
+        self.refused = 0
 
-    def run(self, heartbeat: Callable[[], None]) -> None:
+    def run(self, queue: CallQueue, items: int, heartbeat: Callable[[], None]) -> None:
         """`heartbeat` is called often, and may raise to stop. Raises StudyError for an outage."""
+        self._queue, self._given_up, self._last_failure = queue, 0, ""
+        self._batch_units = sum(call.units for call in queue.ready) / _LEAST_BATCHES
+        self._backoffs: dict[Call, Backoff] = {}  # Of the calls that have failed.
+        self._tried: set[str] = set()
+        self._wrong_value = ""
         try:
-            while self._is_unfinished() and not self._is_outage:
+            while self._sent_at or self._has_more():
                 heartbeat()
-                self._slots.watch()
-                self._slots.start(self._batches())
+                self._pool.review()
+                self._send()
                 self._receive()
-        except (KeyboardInterrupt, StudyError):
+        except BaseException:
             with suppress(StudyError):  # The first fault is the one to report.
                 self._drain()
             raise
-        if self._is_outage or self._watch.ended_badly:
-            self._drain()
-            raise StudyError(f"most calls are failing. The last was {self._last_loss}")
-        # Only now, so that the calls that an outage took are made again on resuming.
-        self._journal.append([(call, None) for call in self._lost])
-        if self._lost:
-            count = counted(len(self._lost), "call")
-            say(f"warning: gave up on {count}. The last was {self._last_loss}")
+        breaker, can_go_on = self._breaker, queue.spare > 0
+        if (
+            not self._journal.readings
+            or (can_go_on and breaker.ended_badly(items))
+            or (breaker.is_exhausted and queue.has_more())
+        ):
+            raise StudyError(f"most calls are failing. The last was {self._last_failure}")
+        if self._wrong_value:
+            say(f"warning: some readings count as lost, as {self._wrong_value}")
+        if count := self._given_up + queue.left_over():
+            say(f"warning: gave up on {counted(count, 'call')}. The last was {self._last_failure}")
 
-    def _is_unfinished(self) -> bool:
-        return bool(self._fresh or self._due or self._alone or self._slots.busy)
+    def _has_more(self) -> bool:
+        has_calls = bool(self._isolation.waiting) or self._queue.has_more()
+        return has_calls and not self._breaker.is_exhausted
 
     def _drain(self) -> None:
-        """Calls in flight are paid for, so those that end soon are kept."""
+        """Calls in flight are paid for. Those that end soon are kept, and the others charged."""
         deadline = time.monotonic() + _GRACE_SECONDS
-        while self._slots.busy and time.monotonic() < deadline:
-            self._receive()
+        try:
+            while self._sent_at and time.monotonic() < deadline:
+                self._receive()
+        finally:
+            self._journal.charge(list(self._sent_at))
 
     @property
-    def _batch_seconds(self) -> float:
-        total = self._slots.total
-        return (
-            min(total * _SECONDS_A_SLOT, _LONGEST_BATCH) if total > _FEW_SLOTS else REPORT_SECONDS
-        )
+    def _resume_at(self) -> float:
+        return max(self._throttle.resume_at, self._breaker.resume_at)
 
-    def _batches(self) -> list[Batch]:
-        batches = (self._next_calls() for _ in range(self._slots.free))
-        return [
-            Batch(self._terms, calls, self._batch_seconds) for calls in takewhile(bool, batches)
-        ]
+    def _send(self) -> None:
+        self._queue.admit_retries()
+        if time.monotonic() < self._resume_at or self._breaker.is_exhausted:
+            return
+        most = 1 if self._breaker.is_open else int(min(self._pool.slots, self._throttle.limit))
+        idle = self._pool.idle_slots()
+        if (kept := self._isolation.worker(idle)) is not None and kept in idle:
+            del idle[kept]
+            if not self._pool.busy(kept) and self._pool.busy() < most:
+                self._send_alone(kept)
+        batches: dict[str, list[CallBatch]] = {worker: [] for worker in idle}
+        for _ in range(min(most - self._pool.busy(), sum(idle.values()))):
+            if not (calls := self._next_calls()):
+                break
+            worker = max(idle, key=idle.__getitem__)
+            idle[worker] -= 1
+            batches[worker].append(self._batch(calls))
+        for worker, own in batches.items():
+            self._pool.start(worker, own)
+
+    def _send_alone(self, worker: str) -> None:
+        while self._isolation.waiting:
+            call = self._isolation.waiting.popleft()
+            if call.item not in self._isolation.suspects or self._keeps_failing(call):
+                self._queue.ready.appendleft(call)
+            else:
+                self._isolation.started(call, worker)
+                self._pool.start(worker, [self._batch([call])])
+                return
 
     def _next_calls(self) -> list[Call]:
-        if self._alone:
-            return [self._alone.pop()]
+        """As many as make a batch. On the way, those of troubled items are put aside."""
+        ready, units = self._queue.ready, 0
         calls: list[Call] = []
-        while self._due and self._due[0][0] <= time.monotonic() and len(calls) < self._batch_size:
-            calls.append(heapq.heappop(self._due)[1])
-        if calls or self._watch.paused:
-            return calls
-        # No more than one slot's share of what is left, so that all of them end together.
-        share = self._untried_units / self._slots.total
-        while self._fresh and len(calls) < self._batch_size:
-            share -= self._fresh[0].units
-            if calls and share < 0:
+        size = self._sizer.size(["call"], _BATCH_SECONDS, len(ready))
+        while ready and len(calls) < (1 if self._isolation.has_seen_crash else size):
+            if calls and units + ready[0].units > self._batch_units:
                 break
-            calls.append(self._fresh.popleft())
+            call = ready.popleft()
+            if self._keeps_failing(call):
+                self._queue.hold(call)
+            elif call.item in self._isolation.suspects:
+                self._isolation.waiting.append(call)
+            else:
+                calls.append(call)
+                units += call.units
         return calls
 
+    def _keeps_failing(self, call: Call) -> bool:
+        """Such an item gets one call a stage, with its retries, until it gives a reading."""
+        most = _CRASHES_TO_HOLD if call.item in self._isolation.killers else _FAILURES_TO_HOLD
+        is_failing = self._breaker.failures[call.item] >= most
+        return is_failing and call.item in self._tried and call not in self._backoffs
+
+    def _batch(self, calls: list[Call]) -> CallBatch:
+        self._sent_at.update(dict.fromkeys(calls, time.monotonic()))
+        self._tried.update(call.item for call in calls)
+        return CallBatch(calls, self._sizer.limit)
+
     def _receive(self) -> None:
-        seconds = _TICK_SECONDS
-        if self._due and self._slots.free:
-            seconds = min(max(self._due[0][0] - time.monotonic(), 0.001), seconds)
-        news = [each for report in self._slots.reports(seconds) for each in self._news(report)]
-        results = self._checked([outcome.result for _, outcome in news])
-        pairs = [(call, result) for (call, _), result in zip(news, results, strict=True)]
-        self._journal.append([(call, each) for call, each in pairs if not isinstance(each, str)])
-        for (call, outcome), result in zip(news, results, strict=True):
-            self._untried_units -= 0 if self._failures[call] else call.units
-            if isinstance(result, str):
-                self._watch.failed(call, outcome.began)
-                self._retry_or_lose(call, result)
-            else:
-                self._watch.succeeded(call, outcome.began)
-
-    def _news(self, report: "Report") -> list[tuple[Call, Outcome]]:
-        calls, answer = report.argument.calls, report.value
-        heard = self._heard.pop(id(report.argument), 0)
-        if isinstance(answer, BaseException):
-            self._batch_size = 1
+        now = time.monotonic()
+        waits = [when - now for when in (self._resume_at, self._queue.next_due) if when > now]
+        results, interrupted = self._pool.finished(min([_TICK_SECONDS, *waits]))
+        replies: dict[Call, Reply] = {}
+        for batch, made in results:
+            replies.update(zip(batch.calls, made, strict=False))
+            self._sizer.learn(["call"], max(sum(each.seconds for each in made) / len(made), 1e-6))
+            for call in batch.calls[: len(made)]:
+                self._isolation.returned(call)
+            for call in reversed(batch.calls[len(made) :]):
+                del self._sent_at[call]
+                self._queue.ready.appendleft(call)
+        for batches in interrupted:
+            calls = [call for batch in batches for call in batch.calls]
+            self._isolation.crashed(calls)
             if len(calls) == 1:
-                return [(calls[0], Outcome(f"{type(answer).__name__}: {answer}", began=0.0))]
-            self._alone.extend(calls[heard:])  # To find which of them it was.
-            return []
-        made = max(len(answer.outcomes), heard)
-        if report.is_last:
-            self._take_back(calls[made:])
-            self._fit_batches(answer)
-        else:
-            self._heard[id(report.argument)] = made
-        return list(zip(calls, answer.outcomes, strict=False))[heard:]
-
-    def _take_back(self, calls: list[Call]) -> None:
-        for call in reversed(calls):
-            if self._failures[call]:
-                heapq.heappush(self._due, (0.0, call))
+                replies[calls[0]] = _CRASH
             else:
-                self._fresh.appendleft(call)
+                self._repeat(calls)
+        self._enter(screened(replies, self._check))
 
-    def _fit_batches(self, answer: Answer) -> None:
-        """They grow gradually, and only on readings, since failures are often quick."""
-        worked = sum(not isinstance(outcome.result, str) for outcome in answer.outcomes)
-        fitting = int(0.8 * self._batch_seconds * len(answer.outcomes) / max(answer.seconds, 1e-9))
-        self._batch_size = max(min(fitting, max(self._batch_size, 8 * worked), _LARGEST_BATCH), 1)
+    def _repeat(self, calls: list[Call]) -> None:
+        """They died together, so each may have been billed, but none is known to have failed."""
+        for call in calls:
+            del self._sent_at[call]
+            self._queue.release(call)
+        self._journal.charge(calls)
+        self._last_failure = f"among {len(calls)} calls whose worker died"
+        for call in calls:
+            self._queue.add(call, first=True)
 
-    def _checked(self, results: list[Floats | str]) -> list[Floats | str]:
-        """All at once, and one by one only if some are wrong."""
-        arrays = [each for each in results if not isinstance(each, str)]
-        if not arrays or not self._fault(np.concatenate(arrays)):
-            return results
-        return [each if isinstance(each, str) else self._fault(each) or each for each in results]
+    def _enter(self, replies: dict[Call, Reply]) -> None:
+        sent_at = {call: self._sent_at.pop(call) for call in replies}
+        rests = {call: self._journal.rest_of(call, len(r.values)) for call, r in replies.items()}
+        is_first_try = {call: not self._journal.failed_tries[call] for call in replies}
+        self._journal.append(
+            [(call, reply.values) for call, reply in replies.items()],
+            [rests[call] for call, reply in replies.items() if reply.error and not reply.refusal],
+        )
+        for call in replies:
+            self._queue.release(call)
+        for call, reply in replies.items():
+            first = is_first_try[call] and call not in self._backoffs
+            self._follow_up(call, rests[call], reply, sent_at[call], first)
 
-    def _fault(self, values: Floats) -> str | None:
-        try:
-            self._check(values)
-        except InputError as error:
-            return f"measure returned a wrong value: {error}"
-        return None
+    def _follow_up(
+        self, call: Call, rest: Call, reply: Reply, sent_at: float, is_first_try: bool
+    ) -> None:
+        """`rest` is the part of the call that has brought nothing yet."""
+        self._wrong_value = reply.wrong_value or self._wrong_value
+        has_reading = not np.isnan(reply.values).all()
+        if has_reading:
+            self._breaker.succeeded(call.item, sent_at)
+            self._queue.unhold(call.item)
+        if refusal := reply.refusal:
+            self.refused += rest.units
+            in_flight = self._pool.busy() + 1
+            if (
+                refusal.is_busy
+                and rest.units
+                and self._throttle.refused(refusal.seconds, sent_at, in_flight)
+            ):
+                self._queue.add(rest)
+                return
+        else:
+            self._throttle.succeeded()
+        if not has_reading:
+            self._breaker.failed(call.item, sent_at, is_first_try)
+        if reply.error or not has_reading:
+            cause = reply.error or reply.wrong_value or "It returned only None or NaN."
+            self._last_failure = f"measure({scrub(call.item)!r:.80}, {call.units}, rng):\n{cause}"
+        if rest.units and reply.error:
+            self._retry(call, rest)
+        elif rest.units:
+            self._queue.add(rest, first=True)
 
-    def _retry_or_lose(self, call: Call, cause: str) -> None:
-        self._failures[call] += 1
-        failures = self._failures[call]
-        if failures <= self._retries:
-            heapq.heappush(self._due, (time.monotonic() + wait_after(failures), call))
-            return
-        self._lost.append(call)
-        times = f"{failures} times" if failures > 1 else "once"
-        self._last_loss = f"measure({call.item!r:.80}, {call.units}, rng), tried {times}:\n{cause}"
-        self._is_outage |= self._watch.lost(call)
+    def _retry(self, call: Call, rest: Call) -> None:
+        backoff = self._backoffs[rest] = self._backoffs.get(call) or Backoff.of(self._retries)
+        if (seconds := backoff.next_wait()) is None:
+            self._given_up += 1
+        else:
+            self._queue.retry(rest, seconds)

@@ -8,6 +8,7 @@ from scipy.special import expit
 from pipeline.common.errors import InputError
 from pipeline.common.terminal import counted
 from pipeline.experiment.experiment import Experiment
+from pipeline.experiment.measuring.journal import Journal
 from pipeline.models.state import State
 from pipeline.policies.interface import bayes_decisions
 
@@ -23,6 +24,15 @@ def standing(state: State) -> str:
             errors = np.where(bayes_decisions(state), 1 - yes, yes).sum()
             return f", {counted(doubtful, 'item')} in doubt, {errors:,.1f} expected errors"
     return ""
+
+
+def bill(journal: Journal, budget: float, refused: int) -> str:
+    """`refused` is the units that this sitting asked for in calls that the service refused."""
+    text = (
+        f"{journal.path} has {counted(journal.readings, 'reading')}, and at most "
+        f"{journal.billed:,} of the budget's {budget:,} units were billed"
+    )
+    return f"{text}. Calls for {refused:,} more were refused, and do not count" if refused else text
 
 
 def comparison(experiment: Experiment) -> str:

@@ -1,6 +1,5 @@
 import pytest
-
-from pipeline.experiment.measuring import settings
+import tenacity
 
 
 @pytest.fixture
@@ -10,4 +9,5 @@ def journal(tmp_path):
 
 @pytest.fixture
 def short_waits(monkeypatch):
-    monkeypatch.setattr(settings, "_FIRST_WAIT", 0.002)
+    waits = tenacity.wait_exponential(multiplier=0.002, exp_base=4)
+    monkeypatch.setattr("pipeline.experiment.measuring.retries._WAITS", waits)

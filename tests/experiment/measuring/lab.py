@@ -28,6 +28,7 @@ def logged(path, function=coin):
             file.write(f"{name},{item},{units},{time.time()}\n")
         return function(*(item, units, rng, tries)[: function.__code__.co_argcount])
 
+    measure.__name__, measure.__module__ = function.__name__, function.__module__
     return measure
 
 

@@ -1,5 +1,5 @@
-import threading
 import time
+from urllib.error import HTTPError
 
 import numpy as np
 import pandas as pd
@@ -7,6 +7,7 @@ import pytest
 
 from pipeline import Plan, conduct, decide, next_stage
 from pipeline.experiment.measuring.calls import Call, StagePlan
+from pipeline.runtime.actors import ActorPool
 from tests.experiment.measuring.lab import ITEMS, calls_in, coin, logged, rows_of, small_plan
 
 
@@ -57,20 +58,6 @@ def test_more_calls_than_threads_run_at_once_but_no_more_than_were_asked(client,
     assert max(((start <= moment) & (moment < end)).sum() for moment in start) == 12
 
 
-def test_readings_are_journalled_while_their_batch_goes_on(client, journal):
-    def measure(item, units, rng):
-        mine, deadline = vars(threading.current_thread()), time.monotonic() + 30
-        while mine.get(str(journal), "item,") not in journal.read_text():
-            assert time.monotonic() < deadline, "this thread's last reading is still on its way"
-            time.sleep(0.01)
-        time.sleep(0.03)
-        mine[str(journal)] = f"\n{item},"
-        return [1] * units
-
-    plan = small_plan(budget=30, stages=1, retries=0)
-    assert conduct(plan, measure, journal, client, concurrency=9)["units"].tolist() == [1] * 30
-
-
 def test_a_large_request_is_split_and_every_piece_has_its_own_numbers():
     calls = StagePlan.of(2, 10**5, {"big": 6397, "small": 3}, None).calls()
     assert max(call.units for call in calls) == calls[0].units == 10
@@ -80,16 +67,18 @@ def test_a_large_request_is_split_and_every_piece_has_its_own_numbers():
     assert len({call.rng(seed).random() for call in calls for seed in (0, 1)}) == 2 * len(calls)
 
 
-def test_quick_calls_share_tasks(client, journal, monkeypatch):
-    sent, send = [], client.map
+def test_quick_calls_are_sent_in_small_batches(client, journal, monkeypatch):
+    sizes, start = [], ActorPool.start
 
-    def counted(function, batches, *rest, **options):
-        sent.extend(batches)
-        return send(function, batches, *rest, **options)
+    def counted(pool, worker, batches):
+        sizes.extend(len(batch.calls) for batch in batches)
+        start(pool, worker, batches)
 
-    monkeypatch.setattr(client, "map", counted)
-    conduct(small_plan(budget=900, stages=1), coin, journal, client)
-    assert pd.read_csv(journal).groupby(["item", "call"]).ngroups == 900 > 3 * len(sent)
+    monkeypatch.setattr(ActorPool, "start", counted)
+    monkeypatch.setattr("pipeline.experiment.measuring.stage._BATCH_SECONDS", 1)
+    conduct(small_plan(budget=1200, stages=1), coin, journal, client)
+    assert pd.read_csv(journal).groupby(["item", "call"]).ngroups == 1200 > 3 * len(sizes)
+    assert max(sizes) == 1200 // 256
 
 
 def test_long_binary_calls_are_one_row_each(client, journal):
@@ -106,9 +95,8 @@ def test_long_binary_calls_are_one_row_each(client, journal):
         lambda: 1 / 0,
         lambda: __import__("sys").exit(3),
         lambda: [1, 1, 1],
-        lambda: [0.5],
         lambda: ["1"],
-        lambda: [None],
+        lambda: [],
         lambda: [[1]],
         lambda: None,
     ],
@@ -118,21 +106,22 @@ def test_a_failing_call_is_retried_and_then_lost(client, tmp_path, journal, faul
     def measure(item, units, rng, tries):
         return fault() if item == "item3" or (item == "item4" and tries < 2) else [1] * units
 
-    plan, log = small_plan(budget=30, stages=1, retries=2), tmp_path / "log"
-    with pytest.warns(UserWarning, match="1 lost reading"):
+    plan, log = small_plan(budget=60, stages=1, retries=2, max_units=1), tmp_path / "log"
+    with pytest.warns(UserWarning, match="5 lost readings"):
         verdicts = conduct(plan, logged(log, measure), journal, client)
     assert verdicts["units"].tolist() == [int(item != "item3") for item in ITEMS]
     counts = calls_in(log)["item"].value_counts()
     assert counts[counts > 1].to_dict() == {"item3": 3, "item4": 3}
 
 
+@pytest.mark.filterwarnings("ignore:.*lost reading")
 def test_waits_grow_and_a_hung_call_is_given_up(client, tmp_path, journal):
     def measure(item, units, rng, tries):
         while item == "item0" and not tries:
             time.sleep(0.05)
         return [] if item == "item1" and tries < 2 else [0] * units
 
-    plan, log = small_plan(budget=30, stages=1), tmp_path / "log"
+    plan, log = small_plan(budget=60, stages=1, max_units=1), tmp_path / "log"
     verdicts = conduct(plan, logged(log, measure), journal, client, timeout=0.5)
     assert verdicts["units"].tolist() == [1] * 30
     waits = np.diff(calls_in(log).query("item == 'item1'")["time"])
@@ -140,25 +129,32 @@ def test_waits_grow_and_a_hung_call_is_given_up(client, tmp_path, journal):
     assert waits[1] >= 1
 
 
-@pytest.mark.parametrize("short_of_the_end", [400, 8])
+@pytest.mark.parametrize("short_of_the_end", [60, 8])
 @pytest.mark.usefixtures("short_waits")
-def test_an_outage_stops_the_run_and_costs_no_reading(client, tmp_path, journal, short_of_the_end):
-    log, unbroken, plan = tmp_path / "log", tmp_path / "unbroken.csv", small_plan(budget=900)
+def test_refusals_stop_the_run_and_cost_nothing(client, tmp_path, journal, short_of_the_end):
+    log, unbroken, plan = tmp_path / "log", tmp_path / "unbroken.csv", small_plan()
     good = next_stage(plan)["units"].sum() - short_of_the_end
 
     def expiring(item, units, rng):
         if len(log.read_text().splitlines()) > good:
-            raise PermissionError("the key has expired")
+            raise HTTPError("", 401, "the key has expired", {}, None)
         return coin(item, units, rng)
 
-    with pytest.raises(
-        RuntimeError, match=r"(?s)in expiring.*PermissionError: the key has expired"
-    ):
+    with pytest.raises(RuntimeError, match=r"(?s)in expiring.*401: the key has expired"):
         conduct(plan, logged(log, expiring), journal, client)
     kept = pd.read_csv(journal)
     assert good - 2 <= len(kept) == kept["value"].count() <= good
-    assert calls_in(log)["call"].nunique() < good + 300
-    assert conduct(plan, coin, journal, client).equals(conduct(plan, coin, unbroken, client))
+    resumed = conduct(plan, coin, journal, client, same_measurement=True)
+    assert resumed.equals(conduct(plan, coin, unbroken, client))
+
+
+@pytest.mark.parametrize("fault", [lambda: 1 / 0, lambda: [None]])
+@pytest.mark.usefixtures("short_waits")
+def test_a_function_that_always_fails_is_stopped_early(client, tmp_path, journal, fault):
+    log = tmp_path / "log"
+    with pytest.raises(RuntimeError, match="most calls are failing"):
+        conduct(small_plan(budget=900, stages=1), logged(log, lambda: fault()), journal, client)
+    assert 16 <= len(calls_in(log)) == pd.read_csv(journal)["units"].sum() < 30
 
 
 @pytest.mark.usefixtures("short_waits")
@@ -169,9 +165,9 @@ def test_items_that_always_fail_are_no_outage(client, journal):
 
     verdicts = conduct(small_plan(stages=3, retries=1), measure, journal, client)
     rows = pd.read_csv(journal)
-    assert rows.query("stage == 2")["value"].isna().mean() > 0.5
+    assert rows.query("stage == 3")["value"].isna().sum() <= 6 * 2
     assert (verdicts["units"] == 0).tolist() == [True] * 6 + [False] * 24
-    assert rows["value"].count() <= 240
+    assert rows["units"].sum() <= 240
 
 
 @pytest.mark.parametrize(
@@ -205,7 +201,7 @@ def test_a_filter_on_the_journal_is_refused_before_any_call(client, journal):
     assert not journal.exists()
 
 
-def test_a_code_for_a_lost_reading_fails_its_call(client, journal):
+def test_a_code_for_a_lost_reading_is_one(client, journal):
     def measure(item, units, rng):
         return np.full(units, -999.0) if item == "item3" else rng.normal(0.5, 1, units)
 

@@ -1,9 +1,10 @@
 import shutil
+from pathlib import Path
 
 import pandas as pd
 import pytest
 
-from pipeline import conduct, decide
+from pipeline import Plan, conduct, decide
 from pipeline.experiment.measuring.calls import StagePlan
 from pipeline.experiment.measuring.journal import open_journal
 from pipeline.tables.journal import HEADER, whole_rows
@@ -87,7 +88,7 @@ def test_a_lowered_budget_is_kept_to(client, journal, cut):
     ("changes", "note", "message"),
     [
         ({"above": 0.6}, True, r"boundaries was \[0.5\], and is now \[0.6\]"),
-        ({"items": [*ITEMS, "item30"]}, True, "items was 30 names"),
+        ({"items": ITEMS[1:]}, True, "'item0' is not in the plan"),
         ({"kind": "continuous"}, False, "from another question"),
     ],
 )
@@ -118,10 +119,124 @@ def test_a_file_that_run_did_not_write_is_left_alone(journal, content):
 def test_a_second_writer_is_refused_under_any_name(journal):
     link = journal.with_name("link.csv")
     link.symlink_to(journal)
-    with open_journal(journal, {}, True), pytest.raises(ValueError, match="by another run"):
+    with open_journal(journal, small_plan(), "f"), pytest.raises(ValueError, match="by another"):
         conduct(small_plan(), coin, link)
 
 
 def test_a_stage_that_could_not_be_read_back_is_refused_unpaid(journal):
-    with open_journal(journal, {}, False) as opened, pytest.raises(ValueError, match="read back"):
-        opened.note(StagePlan.of(1, 4_000_000, {"a": 4_000_000}, None))
+    with (
+        open_journal(journal, small_plan(kind="continuous"), "f") as opened,
+        pytest.raises(ValueError, match="read back"),
+    ):
+        opened.begin_stage(StagePlan.of(1, 4_000_000, {"a": 4_000_000}, None))
+
+
+@pytest.mark.filterwarnings("ignore:.*lost reading")
+@pytest.mark.parametrize("notes", [True, False])
+@pytest.mark.parametrize(("name", "readings"), [("finished", 108), ("interrupted", 56)])
+def test_a_released_journal_opens_whole_and_resumes(client, journal, name, readings, notes):
+    released = Path(__file__).parent / "released" / f"{name}.csv"
+    for suffix in ("", ".json")[: 1 + notes]:
+        shutil.copy(f"{released}{suffix}", f"{journal}{suffix}")
+    items = [*ITEMS[:11], 'say "hi",\nthen stop']
+
+    def measure(item, units, rng):  # As when the journal was made.
+        return (
+            [None] * units
+            if item == "item3"
+            else rng.random(units) < (items.index(item) + 0.5) / 12
+        )
+
+    plan = small_plan(items=items, budget=120, stages=3, units_per_call=3)
+    assert decide(plan, journal)["units"].sum() == readings
+    conduct(plan, measure, journal, client)
+    assert journal.read_bytes().startswith(released.read_bytes())
+    rows, whole = pd.read_csv(journal), pd.read_csv(released.with_stem("finished"))
+    assert rows["units"].sum() == (132 if name == "finished" else 120)
+    if notes:  # The interrupted stage ends as the release would have ended it.
+        sums = (each.query("stage == 2").groupby("item")["value"].sum() for each in (rows, whole))
+        pd.testing.assert_series_equal(*sums)
+    more = small_plan(items=[*items, "item11"], budget=170, stages=3)
+    items.append("item11")
+    assert conduct(more, measure, journal, client)["units"].iloc[-1] >= 4
+
+
+def test_a_long_prompt_resumes(client, journal):
+    items = [f'{number} said "so", and\n' * 8000 + "." for number in range(3)]
+
+    def measure(item, units, rng):
+        return [1] * units
+
+    assert len(items[0]) > 131_072
+    for budget in (6, 9):
+        verdicts = conduct(
+            small_plan(items=items, budget=budget, stages=1), measure, journal, client
+        )
+    assert verdicts["item"].tolist() == items
+    assert verdicts["units"].sum() == 9
+
+
+@pytest.mark.parametrize(
+    "merge", [lambda rows: rows * 2, lambda rows: [rows[0], *sorted(rows[1:] * 3)]]
+)
+def test_copied_rows_count_once(client, finished, journal, merge):
+    journal.write_text("".join(merge(finished.read_text().splitlines(keepends=True))))
+    with pytest.warns(UserWarning, match="are copies"):
+        assert decide(small_plan(), journal).equals(decide(small_plan(), finished))
+    with pytest.warns(UserWarning, match="are copies"):
+        verdicts = conduct(small_plan(budget=270, stages=3, **PLAN), coin, journal, client)
+    assert verdicts["units"].sum() == 270
+
+
+def test_a_call_with_other_readings_than_its_own_is_refused(finished, journal):
+    item, stage, value, *rest = finished.read_text().splitlines()[1].split(",")
+    journal.write_text(
+        finished.read_text() + ",".join([item, stage, str(1 - int(value)), *rest]) + "\n"
+    )
+    for use in (
+        lambda: decide(small_plan(), journal),
+        lambda: conduct(small_plan(), coin, journal),
+    ):
+        with pytest.raises(ValueError, match="more readings than it asked for"):
+            use()
+
+
+@pytest.mark.parametrize("note", [True, False])
+def test_a_function_of_another_name_must_be_confirmed_once(client, journal, cut, note):
+    def other(item, units, rng):
+        return coin(item, units, rng)
+
+    cut(0.9, note)
+    was = "lab.coin" if note else "another function"
+    with pytest.raises(ValueError, match=f"measured by {was}, not by test_journal.other"):
+        conduct(small_plan(**PLAN), other, journal)
+    verdicts = conduct(small_plan(**PLAN), other, journal, client, same_measurement=True)
+    assert conduct(small_plan(**PLAN), other, journal).equals(verdicts)
+
+
+@pytest.mark.parametrize(
+    ("share", "budget", "note"), [(0.3, 240, True), (0.8, 240, True), (1, 300, False)]
+)
+def test_added_items_catch_up(client, finished, journal, cut, share, budget, note):
+    cut(share, note)
+    plan = small_plan(items=["item30", *ITEMS, "item31"], budget=budget, **PLAN)
+    units = conduct(plan, coin, journal, client).set_index("item")["units"]
+    opening = pd.read_csv(finished).query("stage == 1")["item"].value_counts().median()
+    assert units[["item30", "item31"]].min() >= opening
+    assert units.sum() == budget
+    assert conduct(plan, coin, journal)["units"].sum() == budget
+
+
+def test_items_with_priors_of_their_own_can_be_added(client, journal):
+    def run(priors, budget):
+        items = pd.DataFrame({"item": ITEMS[: len(priors)], "p": priors})
+        prior = {"mu0": 0, "mu1": 1, "var0": 0, "var1": 0}
+        return conduct(
+            Plan(items=items, prior=prior, budget=budget, stages=1), coin, journal, client
+        )
+
+    run([0.4, 0.5], 8)
+    with pytest.raises(ValueError, match="another question"):
+        run([0.4, 0.6, 0.5], 12)
+    run([0.4, 0.5, 0.5], 12)
+    assert (pd.read_csv(journal)["item"] == "item2").sum() == 4
