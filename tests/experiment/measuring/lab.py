@@ -1,5 +1,6 @@
 """A measurement that keeps its own count of calls."""
 
+import re
 import time
 
 import pandas as pd
@@ -37,4 +38,5 @@ def calls_in(path):
 
 
 def rows_of(journal):
-    return sorted(journal.read_bytes().splitlines())
+    """Without the digest of the function's name."""
+    return sorted(re.sub(rb"-f\w+:", b":", journal.read_bytes()).splitlines())

@@ -97,23 +97,28 @@ def test_the_permutations_estimate_the_exact_p_values():
 
 
 class MockModel(BaseHTTPRequestHandler):
-    """Answers prompt k rightly k times in 19, and refuses every 25th request."""
+    """Answers prompt k rightly k times in 19. It has a rate limit, a cap, and empty replies."""
 
     def do_POST(self):
         body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
         with self.server.turn:
             self.server.requests += 1
             refused = self.server.requests % 25 == 0
-            right = self.server.rng.random(body["n"]) < int(body["messages"][0]["content"]) / 19
+            draws = self.server.rng.random((2, min(body["n"], 4)))
+            self.server.bill += 0 if refused else draws.shape[1]
+        right = draws[0] < int(body["messages"][0]["content"]) / 19
+        texts = np.where(draws[1] < 0.03, None, np.where(right, "It is 42.", "No."))
         self.send_response(429 if refused else 200)
+        self.send_header("Retry-After", "0")
         self.end_headers()
-        choices = [{"message": {"content": "It is 42." if each else "No."}} for each in right]
+        choices = [{"message": {"content": text}} for text in texts]
         self.wfile.write(json.dumps({"choices": choices}).encode())
 
     def log_message(self, *_):
         pass
 
 
+@pytest.mark.filterwarnings("ignore:.*lost reading")
 def test_the_prompts_example_sorts_by_pass_rate(tmp_path, monkeypatch, client):
     script = ROOT / "examples/prompts/sort_prompts.py"
     assert script.read_text().partition("import pipeline\n")[2] in (
@@ -124,6 +129,7 @@ def test_the_prompts_example_sorts_by_pass_rate(tmp_path, monkeypatch, client):
     (tmp_path / "answers.json").write_text(json.dumps({str(k): "42" for k in range(20)}))
     with ThreadingHTTPServer(("127.0.0.1", 0), MockModel) as server:
         server.turn, server.requests, server.rng = threading.Lock(), 0, np.random.default_rng(0)
+        server.bill = 0
         server.socket.listen(64)
         threading.Thread(target=server.serve_forever, daemon=True).start()
         settings = {"URL": f"http://127.0.0.1:{server.server_port}", "KEY": "-", "no_proxy": "*"}
@@ -138,5 +144,30 @@ def test_the_prompts_example_sorts_by_pass_rate(tmp_path, monkeypatch, client):
                     lambda o: os.environ.clear() or os.environ.update(o), old, workers=[worker]
                 )
     ranked = pd.read_csv("sorted.csv")
+    assert server.bill == 2000 > ranked["units"].sum() > 1900
     assert ranked["item"].corr(ranked["estimate"]) > 0.9
     assert set(range(15, 20)) <= set(ranked.query("decision == 1")["item"]) <= set(range(5, 20))
+
+
+POOL = """
+import subprocess, sys
+from concurrent.futures import ProcessPoolExecutor
+
+def one(_):
+    return int(subprocess.check_output([sys.executable, "-S", "-c", "print(1)"]))
+
+def measure(item, units, rng):
+    with ProcessPoolExecutor(1) as pool:
+        return list(pool.map(one, range(units)))
+"""
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_process_pool_works_or_its_remedy_is_named(tmp_path, monkeypatch, client):
+    (tmp_path / "pooled.py").write_text(POOL)
+    monkeypatch.syspath_prepend(tmp_path)
+    measure, plan = __import__("pooled").measure, small_plan(items=ITEMS[:2], budget=2, stages=1)
+    verdicts = pipeline.conduct(plan, measure, tmp_path / "own.csv", concurrency=1)
+    assert verdicts["units"].tolist() == [1, 1]
+    with pytest.raises(RuntimeError, match=r"distributed\.worker\.daemon=False"):
+        pipeline.conduct(plan, measure, tmp_path / "daemonic.csv", client)
