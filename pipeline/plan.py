@@ -135,6 +135,8 @@ def _stdout_to_stderr() -> Iterator[None]:
 def _conclude(experiment: "Experiment", fdr: float | None, plot: str | None) -> None:
     frame = experiment.verdicts(fdr)
     _print_csv(frame)
+    if sentence := frame.attrs["shared_errors"]:
+        say(sentence)
     called = getattr(experiment.plan.approach, "question", "alternatives")
     say(
         f"{frame['decision'].sum():,} of {len(frame):,} items called {called}. Expected false "

@@ -6,6 +6,7 @@ Neither may depend on the workers or on timing, or the verdicts would.
 import hashlib
 import zlib
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -36,25 +37,37 @@ def price(item: str, units: int) -> float:
 
 
 class StagePlan(NamedTuple):
-    """`budget` is the whole experiment's, as it was when this stage was planned."""
+    """`budget` is the whole experiment's, as it was when this stage was planned.
+
+    `batches` has the least number of calls for each item that is to have more than one.
+    """
 
     stage: int
     budget: int
     units: Mapping[str, int]
     units_per_call: int
+    batches: Mapping[str, int] | None = None
 
     @classmethod
-    def of(cls, stage: int, budget: int, units: Mapping[str, int], most: int | None) -> "StagePlan":
-        return cls(stage, budget, units, most or max(sum(units.values()) // _LEAST_CALLS, 1))
+    def of(
+        cls,
+        stage: int,
+        budget: int,
+        units: Mapping[str, int],
+        most: int | None,
+        batches: Mapping[str, int] | None = None,
+    ) -> "StagePlan":
+        most = most or max(sum(units.values()) // _LEAST_CALLS, 1)
+        return cls(stage, budget, units, most, batches)
 
     def calls(self) -> list[Call]:
         """Longest first, and otherwise scattered, so that a run of failures is not one item's."""
-        most = self.units_per_call
-        calls = [
-            Call(item, self.stage, first, min(most, units - first))
-            for item, units in self.units.items()
-            for first in range(0, units, most)
-        ]
+        calls = []
+        for item, units in self.units.items():
+            edges = [*range(0, units, self.units_per_call), units]
+            if (count := min((self.batches or {}).get(item, 1), units)) >= len(edges):
+                edges = [units * place // count for place in range(count + 1)]
+            calls += [Call(item, self.stage, first, end - first) for first, end in pairwise(edges)]
         return sorted(calls, key=lambda call: (-call.units, zlib.crc32(repr(call).encode())))
 
 

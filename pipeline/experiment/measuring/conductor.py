@@ -190,7 +190,10 @@ class _Conductor:
             units = with_catch_up(units, added, self.journal.opening_units(), left)
         if not (units := {item: count for item, count in units.items() if count > 0}):
             return None
-        return StagePlan.of(frame.attrs["stage"], self.budget, units, self.calling.units_per_call)
+        advised = zip(frame["item"].tolist(), map(int, frame.get("batches", ())), strict=False)
+        batches = {item: count for item, count in advised if count > 1}
+        most = self.calling.units_per_call
+        return StagePlan.of(frame.attrs["stage"], self.budget, units, most, batches)
 
     def _measure(self, experiment: Experiment, calls: list[Call]) -> None:
         journal, queue = self.journal, CallQueue(calls, self.journal, self.budget)

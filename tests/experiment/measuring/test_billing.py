@@ -57,10 +57,10 @@ def test_values_beside_a_wrong_one_or_before_an_error_are_kept(client, journal, 
         if item == "item1":
             raise OSError("reset")
 
-    plan = small_plan(budget=120, stages=1, units_per_call=4, missing=[-999])
+    plan = small_plan(budget=240, stages=1, units_per_call=4, missing=[-999])
     verdicts = conduct(plan, measure, journal, client)
-    assert verdicts["units"].tolist() == [1, 1] + [4] * 28
-    assert "has 114 readings, and at most 120 of the budget's 120" in capsys.readouterr().err
+    assert verdicts["units"].tolist() == [2, 2] + [8] * 28
+    assert "has 228 readings, and at most 240 of the budget's 240" in capsys.readouterr().err
 
 
 def test_only_the_item_that_kills_workers_loses_readings(own_client, tmp_path, journal):

@@ -81,10 +81,13 @@ def test_quick_calls_are_sent_in_small_batches(client, journal, monkeypatch):
     assert max(sizes) == 1200 // 256
 
 
-def test_long_binary_calls_are_one_row_each(client, journal):
-    verdicts = conduct(small_plan(budget=6000, stages=1, units_per_call=200), coin, journal, client)
-    rows = pd.read_csv(journal).set_index("item").loc[ITEMS]
-    wanted = [coin(item, 200, Call(item, 1, 0, 200).rng(0)).sum() for item in ITEMS]
+def test_long_binary_calls_are_one_row_each_and_as_many_as_the_batches(client, journal):
+    plan = small_plan(budget=6000, stages=1, units_per_call=200)
+    assert next_stage(plan)["batches"].tolist() == [2] * 30
+    verdicts = conduct(plan, coin, journal, client)
+    rows = pd.read_csv(journal).sort_values("call").set_index("item").loc[ITEMS]
+    calls = [Call(item, 1, first, 100) for item in ITEMS for first in (0, 100)]
+    wanted = [coin(call.item, 100, call.rng(0)).sum() for call in calls]
     assert (rows["value"] * rows["units"]).round().tolist() == wanted
     assert verdicts["units"].tolist() == [200] * 30
 
