@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
 
+    from pipeline.models.grid.groups.likelihood import Likelihood
     from pipeline.study.rounds import Tally
 
 
@@ -32,8 +33,12 @@ def run(
     policies: Mapping[str, object] | None = None,
     config_dir: str | Path | None = None,
     metrics: Mapping[str, Callable[..., float]] | None = None,
+    likelihood: "Likelihood | None" = None,
 ) -> "xr.Dataset":
     """Run the study that these overrides describe, as the command would, and load its store.
+
+    With "rerun=[policy,p0,B,T,seed]", the result is that one trial: its scores, `stage_units`,
+    `stage_readings` and `stage_log_odds` by (stage, test), and `truth` and `decision` by test.
 
     Args:
         overrides: as on the command line, such as "+experiment=fig3" and "seeds=50".
@@ -41,6 +46,7 @@ def run(
         policies: policy objects of your own by label, which join those in the config.
         config_dir: a folder with your own `experiment/`, `policy/` and other config groups.
         metrics: functions of (truth, decisions, state) by name, which join those in the config.
+        likelihood: one of your own for "model=groups", in place of `model.likelihood`.
 
     Raises:
         ValueError: for bad input, before any work is done.
@@ -48,19 +54,24 @@ def run(
     """
     if not all(isinstance(override, str) for override in overrides):
         raise InputError('each override is one string, as in run("seeds=50", "B=[1,10]")')
+    if likelihood is not None and not any(each.startswith("model=") for each in overrides):
+        overrides = "model=groups", *overrides
     folders = user_folders(config_dir)
     jobs = _with_variations(compose_config(overrides, folders), overrides, folders)
-    studies = [study_of(*job, folders, policies or {}, metrics) for job in jobs]
+    studies = [study_of(*job, folders, policies or {}, metrics, likelihood) for job in jobs]
     study = studies[0]
 
     import xarray as xr
 
     from pipeline.common.usercode.randomness import preserved
+    from pipeline.simulation.trace import Trace
     from pipeline.store.reader import load
     from pipeline.study.runner import raise_failures, rerun_trial
 
     if study.rerun is not None:
-        return xr.Dataset(rerun_trial(study, study.rerun), vars(study.rerun))
+        scores = rerun_trial(study, study.rerun, trace := Trace())
+        trial = xr.Dataset({**trace.variables(), **scores}, vars(study.rerun))
+        return trial.assign_coords({name: range(size) for name, size in trial.sizes.items()})
     with preserved():  # Dask draws from `random`.
         for each, tally in zip(studies, _run_all(studies, client), strict=True):
             raise_failures(each, tally, from_python=True)

@@ -5,7 +5,7 @@ import pkgutil
 from collections.abc import Mapping, Sequence
 from dataclasses import fields as dataclass_fields
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pipeline.common import fields
 from pipeline.common.errors import InputError
@@ -21,11 +21,15 @@ from pipeline.common.fields import (
     whole,
 )
 from pipeline.config.cluster import cluster_spec
+from pipeline.config.likelihood import given_likelihood, named_likelihood
 from pipeline.config.policies import policy_specs
 from pipeline.config.truth import truth_of
 from pipeline.models.catalogue import MODELS, ModelSpec
 from pipeline.study.spec import MetricSpec, Replay, Study, Trial, Truth
 from pipeline.tables.keys import TableKeys
+
+if TYPE_CHECKING:
+    from pipeline.common.usercode.registration import UserCode
 
 MOST_SEEDS = 1_000_000
 _KEYS = (
@@ -56,8 +60,9 @@ def study_of(
     folders: Sequence[Path],
     objects: Mapping[str, object],
     functions: Mapping[str, object] | None = None,
+    likelihood: object = None,
 ) -> Study:
-    """`objects` and `functions` are ready-made policies and metrics."""
+    """`objects`, `functions` and `likelihood` are ready-made policies, metrics and likelihood."""
     if "experiment" in config:
         raise InputError("an experiment's file must begin with the line '# @package _global_'")
     top = section("", config, _KEYS)
@@ -68,7 +73,7 @@ def study_of(
             "a replay reads whole replicates; use +experiment=replay, with whole_units=true"
         )
     p0 = () if replay and top["p0"] is None else several(number, "p0", top["p0"], 0, 1)
-    family, model, truth = _model(top["model"], top["truth"], replay is not None, overrides)
+    family, model, truth = _model(top, replay is not None, overrides, folders, likelihood)
     study = Study(
         model=model,
         truth=truth,
@@ -92,6 +97,7 @@ def study_of(
         config=config,
         overrides=tuple(overrides),
         check=optional(_trials_to_check, "check", top["check"]),
+        shared_code=_shared_code(model, truth),
     )
     _check_together(study)
     if study.rerun is None:
@@ -100,10 +106,14 @@ def study_of(
 
 
 def _model(
-    node: Any, truth: Any, replay: bool, overrides: Sequence[str]
+    top: Mapping[str, Any],
+    replay: bool,
+    overrides: Sequence[str],
+    folders: Sequence[Path],
+    likelihood: object,
 ) -> tuple[str, ModelSpec, Truth | None]:
     """The model's family, its checked keys, and those of the truth."""
-    if not isinstance(node, Mapping):
+    if not isinstance(node := top["model"], Mapping):
         raise InputError(f"model must hold the model's keys, not {node!r:.60}")
     keys = dict(node)
     if (family := str(keys.pop("family", next(iter(MODELS))))) not in MODELS:
@@ -116,8 +126,23 @@ def _model(
         key for key in known if any(o.lstrip("+").startswith(f"model.{key}=") for o in overrides)
     ]
     keys = section("model", keys, known)
+    if likelihood is not None:
+        if "likelihood" not in keys:
+            raise InputError("a likelihood of your own needs 'model=groups'")
+        keys["likelihood"] = given_likelihood(likelihood, folders)
+    elif "likelihood" in keys:
+        keys["likelihood"] = named_likelihood("model.likelihood", keys["likelihood"], folders)
     model = spec.checked(keys, replay, typed)
-    return family, model, truth_of(truth, model, keys, typed, replay)
+    return family, model, truth_of(top["truth"], model, keys, typed, replay, folders)
+
+
+def _shared_code(model: ModelSpec, truth: Truth | None) -> dict[str, "UserCode"]:
+    found = {"model.likelihood": vars(model).get("likelihood")}
+    if truth is not None:
+        found["truth._target_"] = truth.function
+        if "likelihood" in truth.keys:
+            found["truth.likelihood"] = vars(truth.model)["likelihood"]
+    return {key: code for key, code in found.items() if not isinstance(code, str | None)}
 
 
 def _metrics(

@@ -24,9 +24,9 @@ def has_shared_prior(ds: xr.Dataset) -> bool:
 
 
 def p0_title(ds: xr.Dataset) -> str:
-    """Only in the paper's model is p0 a prior that the user sets."""
+    """Only with two groups is p0 a prior that the user sets."""
     settings = settings_of(ds)
-    if settings and not {"model.mu1", "model.priors"} & set(settings):
+    if settings and not {"model.mu1", "model.priors", "model.means1"} & set(settings):
         return "share of yes answers"
     return "share of alternatives" if settings.get("data.fitted_p0") else "$p(0)$"
 

@@ -1,7 +1,7 @@
 """Many trials at one budget: several policies, on several seeds, each seed drawn once."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,9 +9,10 @@ import numpy as np
 
 from pipeline.numerics.checks import Floats
 from pipeline.numerics.streams import SCORING
-from pipeline.policies.interface import BasePolicy, Shortcut, describe
+from pipeline.policies.interface import BasePolicy, PolicyError, Shortcut, describe
 from pipeline.simulation.metrics import Metric
 from pipeline.simulation.scoring import TrialScores, scored
+from pipeline.simulation.trace import Trace
 from pipeline.simulation.trial import decided
 from pipeline.simulation.worlds import Fold, World
 
@@ -47,22 +48,38 @@ class Results:
 
 
 def run_batch(
-    batch: TrialBatch, folds: Sequence[Fold], *policies: BasePolicy, catch: bool = True
+    batch: TrialBatch,
+    folds: Sequence[Fold],
+    *policies: BasePolicy,
+    catch: bool = True,
+    trace: Trace | None = None,
 ) -> Results:
     """Run every arm on every seed. `policies` has the first arm's for each fold, and so on.
 
     A trial's outcome is the sum over the folds, and a metric is their mean. With `catch`, a
-    failure costs only its own trial.
+    failure costs only its own trial. A `trace` is for a batch of one trial.
     """
     names, own = (*TrialScores._fields, *(m.name for m in batch.metrics)), len(TrialScores._fields)
     results = Results(np.zeros((len(batch.stages), len(batch.seeds), len(names))), names=names)
+    needs_states = bool(batch.metrics or trace)
+
+    def fail(rows: Iterable[int], column: int, error: BaseException) -> None:
+        if not catch:
+            raise error
+        for row in rows:
+            results.values[row, column], results.errors[row, column] = np.nan, describe(error)
+
     for number, fold in enumerate(folds):
         world = fold.scored
         budget = world.problem.budget_for(batch.per_test)
         arms = list(zip(policies[number :: len(folds)], batch.stages, strict=True))
-        shortcuts, others = _shortcuts(arms, world, budget, bool(batch.metrics))
+        shortcuts, others = _shortcuts(arms, world, budget, needs_states)
         for column, seed in enumerate(batch.seeds):
-            draw, unscored = world.draw((batch.root_seed, SCORING, seed, number)), others
+            try:
+                draw, unscored = world.draw((batch.root_seed, SCORING, seed, number)), others
+            except PolicyError as error:  # From a user's truth.
+                fail(range(len(arms)), column, error)
+                continue
             for rows, shortcut in shortcuts:
                 if (scores := shortcut(draw)) is None:
                     unscored = unscored + rows
@@ -70,7 +87,7 @@ def run_batch(
                     results.values[rows, column, :own] += scores
             # A metric needs the last state, which a shortcut does not give. The shortcut's scores
             # still stand, so that adding a metric changes no other result.
-            for row in range(len(arms)) if batch.metrics else unscored:
+            for row in range(len(arms)) if needs_states else unscored:
                 (policy, stages), values = arms[row], results.values[row, column]
                 try:
                     state, decisions = decided(policy, world.problem, draw, budget, stages)
@@ -78,11 +95,10 @@ def run_batch(
                         values[:own] += scored(world, draw, state, decisions)
                     for place, metric in enumerate(batch.metrics, own):
                         values[place] += metric(draw, decisions, state) / len(folds)
+                    if trace:
+                        trace.add(draw.truth, state, decisions)
                 except BaseException as error:  # No signal reaches a task, so a policy raised it.
-                    if not catch:
-                        raise
-                    values[:] = np.nan
-                    results.errors[row, column] = describe(error)
+                    fail([row], column, error)
     return results
 
 

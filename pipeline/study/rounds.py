@@ -95,7 +95,7 @@ class Rounds:
     def _missing(self, precision: float | None) -> dict[Arm, Seeds]:
         """The seeds that each arm needs in the coming round."""
         finished = self.writer.finished(self.place, self.setup.metrics)
-        metric = "loss" if self.study.replay else "risk"
+        metric = "risk" if self.study.has_risk else "loss"
         values = self.writer.read(metric, self.place) if precision else None
         missing = {}
         for arm in self.arms:

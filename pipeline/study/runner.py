@@ -12,6 +12,7 @@ from pipeline.common.errors import InputError, StudyError
 from pipeline.common.progress import bar, with_time_left
 from pipeline.common.terminal import counted, say
 from pipeline.runtime.signals import deferred_signals
+from pipeline.simulation.trace import Trace
 from pipeline.store.location import Location
 from pipeline.store.writer import Writer, open_writer
 from pipeline.study import compatibility, recording
@@ -184,7 +185,7 @@ def raise_failures(study: Study, tally: Tally, from_python: bool = False) -> Non
     )
 
 
-def rerun_trial(study: Study, trial: Trial) -> dict[str, float]:
+def rerun_trial(study: Study, trial: Trial, trace: Trace | None = None) -> dict[str, float]:
     """One trial in this process, with no cluster and no store. A policy's error is raised."""
     setup = set_up(study)
     arm = next((a for a in setup.arms if (a.label, a.stages) == (trial.policy, trial.T)), None)
@@ -193,7 +194,7 @@ def rerun_trial(study: Study, trial: Trial) -> dict[str, float]:
             f"rerun names {trial.policy} at p0={trial.p0:g}, T={trial.T}, which is not in the study"
         )
     arm = replace(arm, policy=arm.policy.in_this_process())
-    results = setup.trial_here((trial.p0, trial.B), arm, trial.seed)
+    results = setup.trial_here((trial.p0, trial.B), arm, trial.seed, trace)
     return dict(zip(results.names, results.values[0, 0].tolist(), strict=True))
 
 

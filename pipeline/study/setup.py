@@ -15,6 +15,7 @@ from pipeline.policies.interface import Preparable
 from pipeline.simulation.batch import Results, TrialBatch, run_batch
 from pipeline.simulation.metrics import Metric
 from pipeline.simulation.preparation import Folds, Lookup, Preparation
+from pipeline.simulation.trace import Trace
 from pipeline.study.replays import replayed
 from pipeline.study.simulations import simulated
 from pipeline.study.spec import Study
@@ -81,12 +82,12 @@ class Setup:
             arm: preparation.policies(arm.label, arm.policy, arm.stages) for arm in self.arms
         }
 
-    def trial_here(self, place: Place, arm: Arm, seed: int) -> Results:
+    def trial_here(self, place: Place, arm: Arm, seed: int, trace: Trace | None = None) -> Results:
         """Prepared and run in this process, with no store. A policy's error is raised."""
         _, prepared = replace(self, arms=(arm,)).prepared(place)
         policies = map(evaluate, prepared[arm])
         batch = self.batch(place, [arm], [seed])
-        return run_batch(batch, self.folds[place[0]], *policies, catch=False)
+        return run_batch(batch, self.folds[place[0]], *policies, catch=False, trace=trace)
 
     @cached_property
     def kept(self) -> dict[tuple[str, int | None], tuple[str, tuple[str, ...]]]:

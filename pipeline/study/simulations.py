@@ -6,6 +6,9 @@ from typing import Any
 from pipeline.common.errors import InputError
 from pipeline.models.catalogue import Limits
 from pipeline.models.interface import Model
+from pipeline.numerics.streams import SCORING
+from pipeline.policies.interface import PolicyError
+from pipeline.simulation.own_truth import OwnTruth
 from pipeline.simulation.preparation import Folds
 from pipeline.simulation.worlds import Fold, Misjudged, Simulated
 from pipeline.study.spec import Study
@@ -32,12 +35,16 @@ def simulated(study: Study, limits: Limits) -> tuple[dict[float, Folds], dict[st
         except InputError as error:
             raise InputError(f"in truth, {error}") from None
         told, actual = _settings(study.model, from_files), _settings(truth.model, own_files)
-        differences = {key: value for key, value in actual.items() if value != told[key]}
+        differences = {key: value for key, value in actual.items() if value != told.get(key)}
         differences |= {} if p0s == (p0,) else {"p0": truth.p0}
         differences |= {} if truth.noise_df is None else {"noise_df": truth.noise_df}
         (model,) = found.values()
         _check(differences, model)
-        if differences:
+        if truth.function is not None:
+            own = OwnTruth(world.problem, model, truth.function.serialized, truth.noise_df)
+            _check_function(own, study.seed)
+            folds[p0] = (Fold(own, world),)
+        elif differences:
             folds[p0] = (Fold(Misjudged(world.problem, model, truth.noise_df), world),)
         settings |= {f"truth.{key}": value for key, value in differences.items()}
     return folds, from_files | settings
@@ -45,6 +52,13 @@ def simulated(study: Study, limits: Limits) -> tuple[dict[float, Folds], dict[st
 
 def _settings(spec: Any, from_files: dict[str, Any]) -> dict[str, Any]:
     return asdict(spec) | {key.removeprefix("model."): each for key, each in from_files.items()}
+
+
+def _check_function(world: OwnTruth, root_seed: int) -> None:
+    try:
+        world.draw((root_seed, SCORING, 0, 0))
+    except PolicyError as error:
+        raise InputError(str(error)) from error.__cause__
 
 
 def _check(differences: dict[str, Any], model: Model) -> None:
@@ -55,4 +69,7 @@ def _check(differences: dict[str, Any], model: Model) -> None:
                 f"experimenter knows it; change model.{key} instead"
             )
     if "noise_df" in differences and not model.draw((0,)).unit_sampler().is_gaussian:
-        raise InputError("truth.noise_df is for continuous readings; leave it out")
+        raise InputError(
+            "truth.noise_df is for continuous readings, in the paper's model or the threshold "
+            "model; leave it out"
+        )

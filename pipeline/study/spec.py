@@ -55,12 +55,13 @@ class MetricSpec:
 
 @dataclass(frozen=True)
 class Truth:
-    """What generates the data. `keys` are those that were given."""
+    """What generates the data. `keys` were given, and a user's `function` may draw the tests."""
 
     model: ModelSpec
     p0: float | None
     noise_df: float | None
     keys: tuple[str, ...]
+    function: "UserCode | None" = None
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,11 @@ class Study:
     overrides: tuple[str, ...]
     check: int | None = None
     shared_code: Mapping[str, "UserCode"] = field(default_factory=dict)
+
+    @property
+    def has_risk(self) -> bool:
+        """Whether the posterior under the truth is known, so that trials have an expected loss."""
+        return not (self.replay or (self.truth and self.truth.function))
 
     @property
     def overwritten(self) -> tuple[str, ...]:

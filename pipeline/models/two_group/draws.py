@@ -19,13 +19,17 @@ _BYTES_TO_KEEP = 2**28
 
 
 class GaussianDraw:
-    """True means by (3) and readings by (1)."""
+    """True means by (3), unless the truth and means are `given`, and readings by (1)."""
 
-    def __init__(self, problem: TwoGroupProblem, key: Key) -> None:
+    def __init__(
+        self, problem: TwoGroupProblem, key: Key, given: tuple[Flags, Floats] | None = None
+    ) -> None:
         self.key, self._noise_var = key, problem.noise_var
         self._random = generator(key)
-        self.truth = self._random.random(problem.n) < problem.prior.p
-        self.means = _true_means(problem.columns, self.truth, self._random)
+        if given is None:
+            truth = self._random.random(problem.n) < problem.prior.p
+            given = truth, _true_means(problem.columns, truth, self._random)
+        self.truth, self.means = given
         self._noise: list[Floats] = []
         self._stacked = np.empty(0)
         self._lock = threading.Lock()  # A worker's threads share the draws of a calibration.

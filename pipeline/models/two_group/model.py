@@ -8,7 +8,7 @@ from pipeline.models.two_group.problem import TwoGroupProblem
 from pipeline.models.two_group.program import tabulated_program
 from pipeline.models.two_group.risk import foreseen_loss
 from pipeline.models.two_group.single_stage import single_stage_plan
-from pipeline.numerics.checks import Floats
+from pipeline.numerics.checks import Flags, Floats
 from pipeline.numerics.streams import Key
 
 _DRAWS = KeptDraws()
@@ -19,6 +19,9 @@ class TwoGroups(TwoGroupProblem, TwoGroupModel):
 
     def draw(self, key: Key) -> GaussianDraw:
         return _DRAWS.get(self, key)
+
+    def draw_given(self, key: Key, truth: Flags, means: Floats) -> GaussianDraw:
+        return GaussianDraw(self, key, (truth, means))
 
     def foreseen_loss(self, state: State, units: Floats) -> float:
         evidence = state.spent, state.log_odds, state.mean

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
+from pipeline.common.usercode.shipping import Serialized
 from pipeline.models.grid.groups.likelihood import BuiltIn, Likelihood
 from pipeline.models.grid.likelihoods.nodes import REACH, real_nodes, shared_out, whole_nodes
 from pipeline.models.grid.likelihoods.transforms import Identity
@@ -43,7 +44,7 @@ class ExponentialFamily:
         reference: any mean at which readings vary.
     """
 
-    source: str
+    source: str | Serialized
     reference: float
     transform = Identity()
 
@@ -54,7 +55,7 @@ class ExponentialFamily:
 
     def draw(self, means: Floats, units: Integers, random: np.random.Generator) -> Any:
         """A total for each test."""
-        if self.source.startswith("pipeline."):
+        if isinstance(self.source, str):
             return cast(BuiltIn, _loaded(self.source)).draw(means, units, random)
         return self.total(means, units).rvs(random_state=random)
 
@@ -134,9 +135,9 @@ def is_discrete(total: Any) -> bool:
 
 
 @lru_cache(maxsize=16)
-def _loaded(source: str) -> Likelihood:
-    likelihood: Likelihood = pkgutil.resolve_name(source)()
-    return likelihood
+def _loaded(source: str | Serialized) -> Likelihood:
+    loaded = pkgutil.resolve_name(source)() if isinstance(source, str) else source.load()
+    return cast(Likelihood, loaded)
 
 
 @lru_cache(maxsize=16)

@@ -1,4 +1,4 @@
-"""The hurdle that the paper's baselines set a stage's readings, for any likelihood."""
+"""The test that the paper's baselines put to a stage's readings, for any likelihood."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -17,7 +17,7 @@ from pipeline.numerics.streams import generator
 from pipeline.numerics.threads import one_thread
 
 
-class _Hurdle(NamedTuple):
+class _CriticalValue(NamedTuple):
     """A total fails if it is short of `total`, and if it equals it, with the chance `tie`."""
 
     total: float
@@ -35,12 +35,14 @@ class QuantileScreen:
 
     def passes(self, stage: int, units: Floats, readings: Floats) -> Flags:
         amounts, codes = np.unique(units, return_inverse=True)
-        hurdles = np.array([_hurdle(self, amount)[:2] for amount in amounts.tolist()])[codes]
+        critical = np.array([_critical_value(self, amount)[:2] for amount in amounts.tolist()])[
+            codes
+        ]
         is_whole, totals = self.prior.family.reading.is_whole, units * readings
-        margins = self._side * ((np.rint(totals) if is_whole else totals) - hurdles[:, 0])
+        margins = self._side * ((np.rint(totals) if is_whole else totals) - critical[:, 0])
         passed: Flags = (units == 0) | (margins > 0)
         if is_whole:
-            passed |= (margins == 0) & (generator((0, stage)).random(units.size) >= hurdles[:, 1])
+            passed |= (margins == 0) & (generator((0, stage)).random(units.size) >= critical[:, 1])
         return passed
 
     @one_thread
@@ -54,7 +56,7 @@ class QuantileScreen:
         groups, means = self.prior.groups(self.miss_cost), self._means
         first, codes = distinct_rows(*units.T)
         survivals = [
-            np.prod([_hurdle(self, amount).survival for amount in history], axis=0)
+            np.prod([_critical_value(self, amount).survival for amount in history], axis=0)
             for history in units[first].tolist()
         ]
         factors = (survivals @ groups.T)[codes], integrals(evidence, means, None, groups.T)
@@ -73,10 +75,10 @@ class QuantileScreen:
 
 
 @lru_cache(maxsize=4096)
-def _hurdle(screen: QuantileScreen, units: float) -> _Hurdle:
+def _critical_value(screen: QuantileScreen, units: float) -> _CriticalValue:
     family, means = screen.prior.family, screen._means
     if not units:
-        return _Hurdle(0.0, 0.0, np.ones(means.size))
+        return _CriticalValue(0.0, 0.0, np.ones(means.size))
     null, upwards = screen.prior.groups(screen.miss_cost)[0], screen._side > 0
     level = screen.quantile if upwards else 1 - screen.quantile
     nulls, weights = family.total(means[null > 0], units), null[null > 0]
@@ -92,10 +94,10 @@ def _hurdle(screen: QuantileScreen, units: float) -> _Hurdle:
         total = brentq(excess, low, high, xtol=min(1e-12 * (high - low), 0.1), maxiter=500)
     everyone = family.total(means, units)
     if not family.reading.is_whole:
-        return _Hurdle(total, 0.0, everyone.sf(total) if upwards else everyone.cdf(total))
+        return _CriticalValue(total, 0.0, everyone.sf(total) if upwards else everyone.cdf(total))
     total = round(total)
     ties = everyone.pmf(total)
     above = np.clip(excess(total) / max((ties * null).sum(), 1e-300), 0, 1)
     if upwards:
-        return _Hurdle(total, 1 - above, everyone.sf(total) + above * ties)
-    return _Hurdle(total, above, everyone.cdf(total) - above * ties)
+        return _CriticalValue(total, 1 - above, everyone.sf(total) + above * ties)
+    return _CriticalValue(total, above, everyone.cdf(total) - above * ties)

@@ -11,6 +11,7 @@ from pipeline.models.grid.scipy_laws import checked_law
 
 # The numerical stack is imported inside the methods, so that bad input is refused at once.
 if TYPE_CHECKING:
+    from pipeline.common.usercode.registration import UserCode
     from pipeline.models.grid.groups.prior import GroupMeans
     from pipeline.models.interface import Model
 
@@ -22,7 +23,7 @@ class GroupsSpec:
     """`likelihood` is the name of a built-in one, or the user's code that the config has found."""
 
     n: int
-    likelihood: str
+    likelihood: "str | UserCode"
     means0: Means
     means1: Means
     miss_cost: float
@@ -49,13 +50,19 @@ class GroupsSpec:
 
         groups = _group("model.means0", self.means0), _group("model.means1", self.means1)
         reference = (groups[0].median + groups[1].median) / 2
-        name, family = self.likelihood, ExponentialFamily(LIKELIHOODS[self.likelihood], reference)
-        check_likelihood(f"the likelihood {name}", family, *groups)
+        if isinstance(given := self.likelihood, str):
+            family = ExponentialFamily(LIKELIHOODS[given], reference)
+            settings = {"model.likelihood": given}
+        else:
+            family = ExponentialFamily(given.serialized, reference)
+            settings = {f"model.likelihood.{key}": each for key, each in given.settings.items()}
+            settings["model.likelihood"] = given.settings["class"]
+        check_likelihood(f"the likelihood {settings['model.likelihood']}", family, *groups)
         rest = self.n, self.miss_cost, limits.max_units, limits.fdr
         models: dict[float, Model] = {
             p0: Groups(GroupsPrior(family, *groups, p0), *rest) for p0 in p0s
         }
-        return models, {"model.likelihood": name}
+        return models, settings
 
     def recorded(self, readings: Any, limits: Limits) -> NoReturn:
         _refuse_replay()

@@ -1,8 +1,12 @@
 """Likelihoods as users write them, and the models that they make."""
 
+from functools import cache
+
 import numpy as np
 from scipy import stats
 
+from pipeline.common.usercode.shipping import serialize
+from pipeline.models.catalogue import LIKELIHOODS
 from pipeline.models.grid.groups.family import ExponentialFamily
 from pipeline.models.grid.groups.model import Groups
 from pipeline.models.grid.groups.prior import GroupMeans, GroupsPrior
@@ -37,10 +41,10 @@ class InverseGaussian:
         return stats.invgauss(mean / (3 * units), scale=3 * units**2)
 
 
+@cache
 def family_of(name, reference):
-    """A user's likelihood is given by name too, since no worker needs it here."""
-    home = "pipeline.models.grid.groups.likelihood" if name.islower() else __name__
-    return ExponentialFamily(f"{home}:{name[0].upper()}{name[1:]}", reference)
+    source = LIKELIHOODS.get(name) or serialize(name, globals()[name]())
+    return ExponentialFamily(source, reference)
 
 
 def groups(name, means0, means1, p0=0.1, n=10_000, **limits):
