@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from pipeline.experiment.steps import decide as decide
     from pipeline.experiment.steps import next_stage as next_stage
     from pipeline.experiment.steps import size as size
+    from pipeline.models.grid.groups.likelihood import Likelihood as Likelihood
     from pipeline.models.state import State as State
     from pipeline.models.two_group.allocation import allocate as allocate
     from pipeline.models.two_group.belief import Belief as Belief
@@ -37,6 +38,7 @@ _HOMES = {
     "Policy": "policies.interface",
     "IndexRule": "policies.index_rule",
     "State": "models.state",
+    "Likelihood": "models.grid.groups.likelihood",
     "Site": "policies.interface",
     "run": "sweep",
     "load": "store.reader",

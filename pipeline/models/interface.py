@@ -79,6 +79,16 @@ class Model(Problem):
         return None
 
 
+class Screen(Protocol):
+    """Whether a stage's reading lies beyond a quantile of the nulls', on the alternatives' side."""
+
+    def passes(self, state: State, stage: int) -> Flags:
+        """For a past stage. A test that had no units in it passes."""
+
+    def survivors_log_odds(self, state: State, alive: Flags) -> Floats:
+        """Of the `alive` tests, from their last reading and the fact that the others passed."""
+
+
 class TwoGroupModel(Model):
     """Each test is from a null or an alternative group. The paper's policies need no more."""
 
@@ -90,3 +100,7 @@ class TwoGroupModel(Model):
     @abstractmethod
     def single_stage_plan(self, state: State) -> Floats:
         """The best use of all that is left, if the coming stage were the last: (10)."""
+
+    @abstractmethod
+    def screen(self, quantile: float) -> Screen:
+        """The test by which the paper's baselines drop this share of the nulls in each stage."""

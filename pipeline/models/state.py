@@ -249,7 +249,11 @@ class State:
     @_once
     def rng(self) -> np.random.Generator:
         """Random numbers for a policy's own use, fixed by the trial and the stage."""
-        return np.random.default_rng([*self._entropy, self.stage])
+        return self.rng_at(self.stage)
+
+    def rng_at(self, stage: int) -> np.random.Generator:
+        """A fresh copy of what `rng` was at the start of that stage."""
+        return np.random.default_rng([*self._entropy, stage])
 
 
 def left_after(spending: float, left: float, budget: float) -> float:

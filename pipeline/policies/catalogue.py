@@ -56,10 +56,10 @@ def _candidates(check: Check) -> Check:
     return checked
 
 
-_PAPER, _GROUPS = ("two_group",), ("two_group", "groups")
+_GROUPS = ("two_group", "groups")
 _BLUES, _REDS = ("#74add1", "#2c7bb6", "#08306b"), ("#f4a0a0", "#de2d26", "#7f0000")
 _PURPLES = ("#b2abd2", "#6a3d9a", "#3f007d")
-_baseline = partial(Entry, models=_PAPER, at_best=True)
+_baseline = partial(Entry, models=_GROUPS, at_best=True)
 _distilled = partial(
     _baseline,
     "screening.DistilledSensing",

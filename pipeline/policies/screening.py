@@ -7,20 +7,17 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from statistics import NormalDist
+from typing import cast
 
 import numpy as np
 
-from pipeline.models.interface import Model
-from pipeline.models.state import State
-from pipeline.models.two_group.belief import log_likelihood_ratio
+from pipeline.models.interface import Model, Screen, TwoGroupModel
+from pipeline.models.state import Problem, State
 from pipeline.models.two_group.model import TwoGroups
-from pipeline.models.two_group.problem import TwoGroupProblem, groups_of
 from pipeline.numerics.checks import Flags, Floats
-from pipeline.numerics.jit import jit
 from pipeline.numerics.spread import spread
 from pipeline.policies.interface import BasePolicy, Shortcut, ShortcutFactory, bayes_decisions
-from pipeline.policies.screening_kernel import ScreeningShortcut, can_screen, survival_log_odds
+from pipeline.policies.screening_kernel import ScreeningShortcut, can_screen
 
 
 @dataclass(frozen=True)
@@ -31,11 +28,11 @@ class Screening(BasePolicy):
 
     @property
     @abstractmethod
-    def critical_z(self) -> float:
-        """How many of the null's standard deviations a reading must exceed it by to survive."""
+    def quantile(self) -> float:
+        """The share of the nulls that each stage drops."""
 
     @abstractmethod
-    def schedule(self, problem: TwoGroupProblem, budget: float, stages: int) -> Floats:
+    def schedule(self, problem: Problem, budget: float, stages: int) -> Floats:
         """For each stage but the last: its units in all, and its units for each survivor."""
 
     @property
@@ -46,7 +43,7 @@ class Screening(BasePolicy):
         alive = self._survivors(state, state.stage)
         total = state.budget_left
         if state.stages_left > 1:
-            in_all, each = self.schedule(groups_of(state), state.budget, state.stages)[state.stage]
+            in_all, each = self.schedule(state.problem, state.budget, state.stages)[state.stage]
             total = min(total, in_all + each * alive.sum())
         return spread(total, alive.astype(float), state.room, state.problem.whole_units)
 
@@ -56,26 +53,19 @@ class Screening(BasePolicy):
         # The stage that ends the experiment, by the count or by the budget, drops nothing.
         used = max((stage for stage, u in enumerate(state.units) if u.any()), default=0)
         alive = self._survivors(state, used if state.budget_left == 0 else state.stages - 1)
-        problem = groups_of(state)
-        log_odds = _survivors_log_odds(
-            np.broadcast_to(problem.columns, (5, state.n)).T[alive],
-            np.transpose(state.units)[alive] / problem.noise_var,
-            np.transpose(state.readings)[alive],
-            self.critical_z,
-        )
         decisions = np.zeros(state.n, bool)
-        decisions[alive] = log_odds > problem.cutoff
+        log_odds = self._screen(state).survivors_log_odds(state, alive)
+        decisions[alive] = log_odds > state.problem.cutoff
         return decisions
 
     def _survivors(self, state: State, stages: int) -> Flags:
-        _, mu0, mu1, var0, _ = groups_of(state).columns
-        side = np.where(mu1 >= mu0, 1, -1)
-        alive = np.ones(state.n, bool)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            for u, y in zip(state.units[:stages], state.readings, strict=False):
-                threshold = self.critical_z * np.sqrt(var0 + groups_of(state).noise_var / u)
-                alive &= (u == 0) | (side * (y - mu0) > threshold)
+        screen, alive = self._screen(state), np.ones(state.n, bool)
+        for stage in range(min(stages, state.stage)):
+            alive &= screen.passes(state, stage)
         return alive
+
+    def _screen(self, state: State) -> Screen:
+        return cast(TwoGroupModel, state.problem).screen(self.quantile)
 
 
 @dataclass(frozen=True)
@@ -85,10 +75,10 @@ class DistilledSensing(Screening):
     decay: float = 0.75
 
     @property
-    def critical_z(self) -> float:
-        return 0.0
+    def quantile(self) -> float:
+        return 0.5
 
-    def schedule(self, problem: TwoGroupProblem, budget: float, stages: int) -> Floats:
+    def schedule(self, problem: Problem, budget: float, stages: int) -> Floats:
         weights = self.decay ** np.arange(stages - 1)
         return np.column_stack([budget * weights / (weights.sum() + 1), np.zeros(stages - 1)])
 
@@ -100,11 +90,11 @@ class SequentialThresholding(Screening):
     rho: float = 0.5
 
     @property
-    def critical_z(self) -> float:
-        return NormalDist().inv_cdf(self.rho)
+    def quantile(self) -> float:
+        return self.rho
 
-    def schedule(self, problem: TwoGroupProblem, budget: float, stages: int) -> Floats:
-        alternatives = problem.n * problem.prior.p.mean()
+    def schedule(self, problem: Problem, budget: float, stages: int) -> Floats:
+        alternatives = problem.n * np.mean(problem.p)
         each = budget * np.arange(1, stages) * self.rho**2 / (problem.n + alternatives * stages**2)
         return np.column_stack([np.zeros(stages - 1), each])
 
@@ -124,25 +114,11 @@ def _cached_shortcut(
     members: tuple[tuple[Screening, int], ...], problem: TwoGroups, budget: float
 ) -> ScreeningShortcut:
     rules = [
-        (policy.critical_z, policy.schedule(problem, budget, stages), policy.bayesian)
+        (
+            problem.screen(policy.quantile).critical_z,
+            policy.schedule(problem, budget, stages),
+            policy.bayesian,
+        )
         for policy, stages in members
     ]
     return ScreeningShortcut(rules, problem, budget)
-
-
-@jit
-def _survivors_log_odds(
-    priors: Floats, precisions: Floats, readings: Floats, critical_z: float
-) -> Floats:
-    log_odds = np.empty(len(priors))
-    for i in range(len(priors)):
-        last = precisions.shape[1] - 1
-        while last > 0 and precisions[i, last] == 0:
-            last -= 1
-        prior = priors[i]
-        log_odds[i] = survival_log_odds(prior, precisions[i, :last], critical_z)
-        if precisions[i, last] > 0:
-            log_odds[i] += log_likelihood_ratio(
-                precisions[i, last], readings[i, last], prior[1], prior[2], prior[3], prior[4]
-            )
-    return log_odds

@@ -14,6 +14,7 @@ from pipeline.models.interface import Draw
 from pipeline.models.two_group.belief import log_likelihood_ratio
 from pipeline.models.two_group.draws import GaussianDraw
 from pipeline.models.two_group.model import TwoGroups
+from pipeline.models.two_group.screen import survival_log_odds
 from pipeline.numerics.checks import Flags, Floats
 from pipeline.numerics.jit import jit
 from pipeline.numerics.losses import expected_losses
@@ -21,7 +22,6 @@ from pipeline.numerics.losses import expected_losses
 Tests = NDArray[np.uint32]  # Twice each test's number, plus 1 if it is an alternative.
 Parabola = tuple[float, float, float]  # The coefficients of y², y and 1.
 
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
 _ORIGINAL, _BAYESIAN = range(2)
 _RISK, _LOSS, _FALSE_ALARMS, _MISSES, _SPENT = range(5)  # The first fields of `TrialScores`.
 _BLOCK = 64
@@ -68,26 +68,6 @@ class ScreeningShortcut:
         discoveries = found[:, _FALSE_ALARMS] + alternatives - found[:, _MISSES]
         # The tests follow the model here, so the promised loss is the risk.
         return np.column_stack([found, discoveries, alternatives, found[:, _RISK]])
-
-
-@jit
-def survival_log_odds(prior: Floats, precisions: Floats, critical_z: float) -> float:
-    """The log-odds of a test that is known only to have survived readings of these precisions."""
-    log_odds, mu0, mu1, var0 = prior[0], prior[1], prior[2], prior[3]
-    for h in range(2):
-        centre, sd = abs(mu1 - mu0) * h, math.sqrt(prior[3 + h])
-        chance = 0.0
-        for node in range(_NODES.size if sd > 0 else 1):  # Over the test's true mean.
-            weight = _WEIGHTS[node] if sd > 0 else math.sqrt(2 * math.pi)
-            for precision in precisions:
-                if precision > 0:
-                    short = (
-                        critical_z * math.sqrt(var0 + 1 / precision) - centre - sd * _NODES[node]
-                    )
-                    weight *= 0.5 * math.erfc(short * math.sqrt(0.5 * precision))
-            chance += weight
-        log_odds += (2 * h - 1) * math.log(max(chance, 1e-300))
-    return float(log_odds)
 
 
 @jit

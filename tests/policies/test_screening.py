@@ -4,8 +4,8 @@ from scipy import stats
 
 from pipeline import Belief
 from pipeline.models.two_group.model import TwoGroups
+from pipeline.models.two_group.screen import survival_log_odds
 from pipeline.policies.screening import DistilledSensing, SequentialThresholding
-from pipeline.policies.screening_kernel import survival_log_odds
 from pipeline.simulation.trial import play
 from tests.support import paper_problem, trials
 

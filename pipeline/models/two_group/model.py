@@ -7,6 +7,7 @@ from pipeline.models.two_group.draws import GaussianDraw, KeptDraws
 from pipeline.models.two_group.problem import TwoGroupProblem
 from pipeline.models.two_group.program import tabulated_program
 from pipeline.models.two_group.risk import foreseen_loss
+from pipeline.models.two_group.screen import GaussianScreen
 from pipeline.models.two_group.single_stage import single_stage_plan
 from pipeline.numerics.checks import Flags, Floats
 from pipeline.numerics.streams import Key
@@ -29,6 +30,9 @@ class TwoGroups(TwoGroupProblem, TwoGroupModel):
 
     def single_stage_plan(self, state: State) -> Floats:
         return single_stage_plan(state)
+
+    def screen(self, quantile: float) -> GaussianScreen:
+        return GaussianScreen(self, quantile)
 
     def program(self, budget: float, stages: int) -> Program:
         return tabulated_program(self, budget, stages)

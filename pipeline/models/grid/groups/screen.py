@@ -11,9 +11,9 @@ from scipy.special import logit
 from pipeline.models.grid.groups.prior import GroupsPrior
 from pipeline.models.grid.likelihoods.integrals import integrals
 from pipeline.models.grid.likelihoods.sums import Sums
+from pipeline.models.state import State
 from pipeline.numerics.checks import Flags, Floats
 from pipeline.numerics.distinct import distinct_rows
-from pipeline.numerics.streams import generator
 from pipeline.numerics.threads import one_thread
 
 
@@ -33,23 +33,23 @@ class QuantileScreen:
     miss_cost: float
     quantile: float
 
-    def passes(self, stage: int, units: Floats, readings: Floats) -> Flags:
+    def passes(self, state: State, stage: int) -> Flags:
+        units, readings = state.units[stage], state.readings[stage]
         amounts, codes = np.unique(units, return_inverse=True)
-        critical = np.array([_critical_value(self, amount)[:2] for amount in amounts.tolist()])[
-            codes
-        ]
+        found = [_critical_value(self, amount)[:2] for amount in amounts.tolist()]
+        critical, tie = np.array(found)[codes].T
         is_whole, totals = self.prior.family.reading.is_whole, units * readings
-        margins = self._side * ((np.rint(totals) if is_whole else totals) - critical[:, 0])
+        margins = self._side * ((np.rint(totals) if is_whole else totals) - critical)
         passed: Flags = (units == 0) | (margins > 0)
         if is_whole:
-            passed |= (margins == 0) & (generator((0, stage)).random(units.size) >= critical[:, 1])
+            passed |= (margins == 0) & (state.rng_at(stage).random(units.size) >= tie)
         return passed
 
     @one_thread
-    def survivors_log_odds(self, alive: Flags, units: Floats, readings: Floats) -> Floats:
+    def survivors_log_odds(self, state: State, alive: Flags) -> Floats:
         if not alive.any():
             return np.zeros(0)
-        units, readings = units[alive], readings[alive]
+        units, readings = np.transpose(state.units)[alive], np.transpose(state.readings)[alive]
         last = np.arange(len(units)), units.shape[1] - 1 - (units[:, ::-1] > 0).argmax(axis=1)
         evidence = Sums(self.prior.family, units[last], np.nan_to_num(readings[last]))
         units[last] = 0
