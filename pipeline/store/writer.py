@@ -217,12 +217,12 @@ class Writer:
                 for site, updates in taken.items():
                     del self._pending[site][: len(updates)]
 
-    def forget(self, policies: Sequence[str], metrics: Sequence[str] = ()) -> None:
-        """Erase these policies' trials and the variables that they own, and these metrics."""
+    def forget(self, policies: Sequence[str], variables: Sequence[str] = ()) -> None:
+        """Erase these policies' trials and the variables that they own, and these variables."""
         contents = self._contents
         rows = [i for i, label in enumerate(self.axes["policy"]) if label in policies]
         trials = [(a, {"policy": slice(i, i + 1)}) for a in contents.result("status") for i in rows]
-        gone = [n for n, v in self.variables.items() if n in metrics or v.owner in policies]
+        gone = [n for n, v in self.variables.items() if n in variables or v.owner in policies]
         with self._writing():
             clear(contents, [*trials, *((contents.arrays[name], {}) for name in gone)])
             dropped = set(gone) - set(schema.VARIABLES)

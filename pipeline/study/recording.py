@@ -46,7 +46,7 @@ def begin(study: Study, setup: Setup, writer: Writer, mends: Mends, **facts: Any
         writer.fit_arrays()
         labels = [policy.label for policy in study.policies if policy.label in study.overwritten]
         metrics = [name for name in setup.metrics if name in (*study.overwritten, *mends.metrics)]
-        _erase(labels, metrics, writer)
+        _erase(labels, metrics, setup, writer)
         for label in mends.preparations:
             _forget_preparation(label, writer)
         for label in mends.policies:
@@ -104,7 +104,7 @@ def _erase_all(writer: Writer) -> None:
     writer.erase()
 
 
-def _erase(labels: list[str], metrics: list[str], writer: Writer) -> None:
+def _erase(labels: list[str], metrics: list[str], setup: Setup, writer: Writer) -> None:
     done = writer.read("status") == DONE
     if labels:
         erased = counted(done[np.isin(writer.axes["policy"], labels)].sum(), "trial")
@@ -113,7 +113,8 @@ def _erase(labels: list[str], metrics: list[str], writer: Writer) -> None:
         having = counted((done & ~np.isnan(writer.read(name))).sum(), "trial")
         say(f"Erasing the metric {name} from {having}, which otherwise stay")
     if labels or metrics:
-        writer.forget(labels, metrics)
+        kept = [name for (name, _), (owner, _) in setup.kept.items() if owner in labels]
+        writer.forget(labels, [*metrics, *kept])
 
 
 def _forget_preparation(label: str, writer: Writer) -> None:

@@ -167,22 +167,25 @@ class SiteCheck:
         self.trials += len(arms) * len(seeds)
         self.passed += len(arms) * len(seeds) - len(results.errors)
         names, own, axes = results.names, len(Results.names), self._writer.axes
-        for row, arm in enumerate(arms):
-            at = axes["policy"].index(arm.label), axes["T"].index(arm.stages)
-            stored = np.stack([self._read(name)[at][list(seeds)] for name in names], axis=-1)
-            for column, seed in enumerate(seeds):
-                old, new = stored[column], results.values[row, column]
-                if (error := results.errors.get((row, column))) is not None:
-                    words = error.replace(",", " ")
-                    metric = next((m for m in metrics if f"the metric {m} " in words), None)
-                    was = float(self._read(metric or "loss")[at][seed])
-                    found = Difference(self._place, arm, seed, metric or "loss", was, error, metric)
-                    self.differences.append(found)
-                elif not self._note_first(arm, seed, names[:own], old[:own], new[:own]):
-                    self.differences += [
-                        Difference(self._place, arm, seed, names[i], old[i], new[i], names[i])
-                        for i in np.flatnonzero(_differ(old, new))
-                    ]
+        cells = [(axes["policy"].index(arm.label), axes["T"].index(arm.stages)) for arm in arms]
+        at = (*np.transpose(cells)[:, :, None], np.array(seeds))
+        stored = np.stack([self._read(name)[at] for name in names], axis=-1)
+        differ = _differ(stored, results.values)  # A trial that failed is NaN, and so differs.
+        for row, column in np.argwhere(differ.any(-1)).tolist():
+            arm, seed = arms[row], seeds[column]
+            old, new = stored[row, column], results.values[row, column]
+            if (error := results.errors.get((row, column))) is not None:
+                words = error.replace(",", " ")
+                metric = next((m for m in metrics if f"the metric {m} " in words), None)
+                was = old[names.index(name := metric or "loss")]
+                self.differences.append(
+                    Difference(self._place, arm, seed, name, was, error, metric)
+                )
+            elif not self._note_first(arm, seed, names[:own], old[:own], new[:own]):
+                self.differences += [
+                    Difference(self._place, arm, seed, names[i], old[i], new[i], names[i])
+                    for i in np.flatnonzero(differ[row, column])
+                ]
 
     def _note_first(
         self, arm: Arm, seed: int | None, names: Sequence[str], old: Floats, new: Floats

@@ -2,8 +2,10 @@
 
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from pipeline.common.errors import InputError, InputWarning
 from pipeline.common.terminal import counted, say
@@ -59,7 +61,7 @@ class Check:
         for spec in continued(self._study, self._writer):
             differences = [each for each in found if _blames(each, spec)]
             if not has_results(spec, self._writer):
-                without_results += [spec.name] * bool(differences and _is_users(spec))
+                without_results += [spec.name] * bool(differences)
                 continue
             if differences and _is_users(spec):
                 differences, other = self._run_twice(spec, differences, cells)
@@ -70,15 +72,21 @@ class Check:
                 mended.append(spec)
             elif differences:
                 refusals.append((spec, self._changed(spec, differences)))
+        for metric, holders in self._unchecked_metrics(cells):
+            if is_edited(metric, self._writer):
+                text = f"Metric {metric.name} has been edited, and {_to_check(holders)}."
+                refusals.append((metric, text))
         if refusals:
             raise InputError(
-                f"store {self._writer.location} has results that this study does not give.\n"
+                f"store {self._writer.location} has results that this study does not reproduce.\n"
                 + "".join(f"  {text}\n" for _, text in refusals)
                 + "Undo the change, choose another store, or pass "
                 + overwrite_of(self._study, [spec for spec, _ in refusals])
             )
         self.seconds = round(time.monotonic() - start, 2)
         self._report(cells, mended)
+        for message in self._unchecked(cells):
+            warnings.warn(message, InputWarning, stacklevel=2)
         policies = tuple(spec.label for spec in mended if isinstance(spec, PolicySpec))
         labels = {policy.label for policy in self._study.policies}
         preparations = dict.fromkeys(n for n in (*policies, *without_results) if n in labels)
@@ -172,7 +180,7 @@ class Check:
                 + f" by running them again, in {self.seconds:.1f} s"
                 + " (check=N runs N a cell)" * (self._study.check is None)
             )
-        for message in (*map(_mend_warning, mended), *self._unchecked(cells)):
+        for message in map(_mend_warning, mended):
             warnings.warn(message, InputWarning, stacklevel=2)
 
     def _unchecked(self, cells: Sequence[Cell]) -> list[str]:
@@ -187,7 +195,27 @@ class Check:
             for spec in continued(self._study, self._writer)
             if isinstance(spec, PolicySpec) and spec.label not in checked and self._study.check != 0
             if (status[self._writer.axes["policy"].index(spec.label)] == DONE).any()
+        ] + [
+            f"the metric {metric.name} may have changed, and {_to_check(holders)}"
+            for metric, holders in self._unchecked_metrics(cells)
         ]
+
+    def _unchecked_metrics(self, cells: Sequence[Cell]) -> Iterator[tuple[MetricSpec, list[str]]]:
+        """Each metric that only policies outside this study have values of, with those policies."""
+        checked = {name for cell in cells for names in cell.seeds for name in names}
+        for spec in continued(self._study, self._writer) if self._study.check != 0 else ():
+            if (
+                isinstance(spec, MetricSpec)
+                and spec.name in self._writer.variables.keys() - checked
+            ):
+                rows = zip(self._writer.axes["policy"], self._writer.read(spec.name), strict=True)
+                holders = {label for label, values in rows if not np.isnan(values).all()}
+                if others := holders - {policy.label for policy in self._study.policies}:
+                    yield spec, sorted(others)
+
+
+def _to_check(holders: Sequence[str]) -> str:
+    return f"its stored values cannot be checked unless policies includes {' or '.join(holders)}"
 
 
 def _is_users(spec: Spec) -> bool:

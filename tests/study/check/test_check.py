@@ -177,7 +177,7 @@ def test_our_own_policies_are_checked_but_not_in_their_last_digits(sweep, store)
 
 @pytest.mark.parametrize(("name", "label"), [("beta_objective", "olfc"), ("bound", "optimal")])
 def test_what_our_policies_kept_is_checked(sweep, store, name, label):
-    sweep(f"policies={label}")
+    before = sweep(f"policies={label}")
     place = (0.1, 5.0)
 
     def change(writer):
@@ -187,6 +187,8 @@ def test_what_our_policies_kept_is_checked(sweep, store, name, label):
     tamper(store, change)
     with pytest.raises(ValueError, match=f"Policy {label} has changed: at .*B=5, T=2, {name} was"):
         sweep(f"policies={label}")
+    sweep(f"policies={label}", f"overwrite=[{label}]")
+    assert sweep(f"policies={label}").equals(before)
 
 
 def test_what_a_users_policy_kept_is_checked(sweep, tmp_path):
@@ -223,6 +225,20 @@ def test_a_changed_metric_is_blamed_and_overwritten_alone(sweep, tmp_path, capsy
     assert "Erasing the metric cost from 8 trials" in capsys.readouterr().err
     sweep(*study, "overwrite=true", "B=1")
     assert ".zarr: 8 trials of na\nRunning" in capsys.readouterr().err
+
+
+def test_an_edited_metric_is_refused_if_no_policy_of_the_study_can_check_it(sweep, edit):
+    study, source = (
+        (*OWN, "+metrics.m._target_=edited.m"),
+        "def m(truth, decisions, state): return ",
+    )
+    edit(source + "1")
+    sweep(*study, "policies=[na]")
+    edit(source + "2")
+    with pytest.raises(ValueError, match="cannot be checked unless policies includes na"):
+        sweep(*study, "policies=[dsb]")
+    edit(source + "1  # A remark")
+    assert sweep(*study, "policies=[na,dsb]")["m"].max() == 1
 
 
 def test_a_policy_that_is_not_reproducible_is_told_so_and_can_go_on_unchecked(sweep):
