@@ -10,6 +10,7 @@ from pathlib import Path
 from pipeline.common.errors import InputError
 from pipeline.common.fields import FIGURES
 from pipeline.common.terminal import as_process, exit_status, say
+from pipeline.common.version import VERSION
 
 
 def _report(arguments: argparse.Namespace) -> None:
@@ -83,6 +84,7 @@ def _parser() -> argparse.ArgumentParser:
         "python -m pipeline.report",
         description="Print a study's results and redraw its figures. No trial is run.",
     )
+    parser.add_argument("--version", action="version", version=VERSION)
     parser.add_argument(
         "stores",
         metavar="STORE",

@@ -12,6 +12,7 @@ import yaml
 from pipeline.common.errors import InputError, StudyError
 from pipeline.common.redaction import redacted
 from pipeline.common.terminal import as_process, exit_status, say
+from pipeline.common.version import VERSION
 from pipeline.config.compose import BUILT_IN, compose_config, user_folders
 from pipeline.config.habits import FLAGS
 from pipeline.config.overrides import jobs_of, variations_of
@@ -198,6 +199,7 @@ def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         f"keys and their defaults (--cfg job shows all):\n{keys}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
+    parser.add_argument("--version", action="version", version=VERSION)
     parser.add_argument("overrides", nargs="*", metavar="key=value", help="Hydra overrides")
     parser.add_argument("-m", "--multirun", action="store_true", help="a store for each of key=a,b")
     parser.add_argument("-cd", "--config-dir", metavar="DIR", help="your configs (default: ./conf)")
