@@ -10,6 +10,7 @@ from benchmarks import (
     check,
     conduct,
     experiments,
+    groups,
     kernels,
     peers,
     rivals,
@@ -30,10 +31,12 @@ PARTS = {
     "experiments": experiments.experiments,
     "tables": tables.tables,
     "threshold": threshold.threshold,
+    "groups": groups.groups,
     "slots": studies.slots,
     "rivals": rivals.rivals,
     "conduct": conduct.conducting,
     "frontier": studies.frontier,
+    "groups-experiments": groups.experiments,
 }
 
 
