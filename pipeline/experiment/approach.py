@@ -8,7 +8,7 @@ import pandas as pd
 
 from pipeline.models.interface import Model
 from pipeline.models.state import Measured, State
-from pipeline.numerics.checks import Floats, Integers
+from pipeline.numerics.checks import Flags, Floats, Integers
 from pipeline.policies.interface import Policy
 from pipeline.tables.readings import Readings
 
@@ -24,6 +24,7 @@ class StageRows(NamedTuple):
     squares: Floats
     batch: Integers
     call: Integers
+    arm: Integers
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Outlook:
         most, least: the largest budget to consider, and the least loss that any gives.
         why_not_less: what keeps `least` above 0.
         tolerance: in the logarithm of the budget, about the noise of `staged`.
+        is_supported: whether the readings show enough of the items for any of this to be trusted.
     """
 
     uniform: Curve
@@ -45,6 +47,7 @@ class Outlook:
     least: float
     why_not_less: str
     tolerance: float
+    is_supported: bool = True
 
 
 class Approach(Protocol):
@@ -52,6 +55,10 @@ class Approach(Protocol):
 
     @property
     def keys(self) -> Mapping[str, Any]: ...
+
+    @property
+    def wanted(self) -> str:
+        """What completes the sentence "these items are …"."""
 
     def model(self, n: int, readings: Readings | None = None) -> Model:
         """Raises InputError for readings that cannot have come from it."""
@@ -64,6 +71,12 @@ class Approach(Protocol):
 
     def policy(self, state: State) -> tuple[str, Policy]: ...
 
+    def loss_now(self, state: State) -> float:
+        """What to expect of deciding now, or infinity if the readings cannot tell yet."""
+
+    def least_loss(self, state: State) -> float:
+        """What to expect of spending all that is left, or 0 if the readings cannot tell yet."""
+
     def batches(self, state: State, units: Floats) -> Integers | None:
         """How many batches to spread each item's coming units over, if the model has batches."""
 
@@ -73,8 +86,11 @@ class Approach(Protocol):
     def review(self, state: State) -> None:
         """Warns if the probabilities and the expected errors are not to be trusted."""
 
-    def estimates(self, state: State) -> dict[str, Any]:
+    def estimates(self, state: State, decisions: Flags) -> dict[str, Any]:
         """The columns that the verdicts have besides the probability and the decision."""
+
+    def boundaries(self, state: State) -> tuple[float, ...]:
+        """The means that part a yes from a no, as far as the readings show."""
 
     def outlook(self, state: State) -> Outlook: ...
 

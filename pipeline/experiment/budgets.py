@@ -2,38 +2,43 @@
 
 import math
 import warnings
+from functools import cache
 
 import pandas as pd
 
 from pipeline.common.errors import InputWarning
 from pipeline.experiment.approach import Curve, Outlook
 
-_MOST_STAGES = 4
+MOST_STAGES = 4
 _EXACT = 1e-9
 
 
 def budgets_for(target: float, outlook: Outlook, whole: bool) -> pd.DataFrame:
-    """The table of `size`."""
+    """The table of `size`. Where readings share errors, one stage may not reach the target."""
     rows = []
-    if outlook.uniform(outlook.most) > target:
+    enough = outlook.most
+    if outlook.uniform(enough) <= target:
+        enough, predicted = least_budget(outlook.uniform, target, enough, whole, _EXACT)
+        rows.append((1, "na", enough, predicted))
+    uniform = enough if rows else math.nan
+    for stages in range(1, MOST_STAGES + 1) if rows or outlook.least < target else ():
+        if enough > 0:
+            curve, tolerance = outlook.staged(stages, enough), outlook.tolerance
+            if not rows and curve(enough) > target:
+                continue
+            enough, predicted = least_budget(
+                curve, target, enough, whole, tolerance if stages > 1 else _EXACT
+            )
+        rows.append((stages, outlook.name, enough, predicted))
+    if not rows:
         warnings.warn(
             f"a loss of {target:g} is out of reach because {outlook.why_not_less}; the least is "
             f"{outlook.least:.4g}",
             InputWarning,
             stacklevel=2,
         )
-    else:
-        budget, predicted = least_budget(outlook.uniform, target, outlook.most, whole, _EXACT)
-        rows.append((1, "na", budget, predicted))
-        for stages in range(1, _MOST_STAGES + 1):
-            if budget > 0:
-                curve, tolerance = outlook.staged(stages, budget), outlook.tolerance
-                budget, predicted = least_budget(
-                    curve, target, budget, whole, tolerance if stages > 1 else _EXACT
-                )
-            rows.append((stages, outlook.name, budget, predicted))
     frame = pd.DataFrame(rows, columns=["stages", "policy", "budget", "predicted"])
-    frame.insert(3, "saving", (1 - frame["budget"] / frame["budget"].max()).fillna(0.0))
+    frame.insert(3, "saving", 1 - frame["budget"] / uniform if uniform else 0.0)
     frame.attrs["least_loss"] = outlook.least
     return frame
 
@@ -63,3 +68,18 @@ def least_budget(
     if excess(high - step) > 0:
         brentq(excess, high - step, high, xtol=tolerance)
     return min((budget, loss) for budget, loss in seen.items() if loss <= target)
+
+
+def interpolated(simulate: Curve, one_each: float) -> Curve:
+    """A smooth curve, through simulations at powers of 2 times the price of a unit for all."""
+    simulate, smallest = cache(simulate), one_each / 4096
+
+    def curve(budget: float) -> float:
+        if budget < smallest:
+            share = budget / smallest
+            return (1 - share) * simulate(0.0) + (share and share * simulate(smallest))
+        step, share = divmod(math.log2(budget / smallest), 1)
+        low, high = (max(simulate(smallest * 2 ** (step + i)), _EXACT) for i in (0, 1))
+        return float(low ** (1 - share) * high**share)
+
+    return curve

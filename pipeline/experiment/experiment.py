@@ -1,5 +1,6 @@
 """A plan and its readings so far: what to measure next, and what to conclude."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,13 +17,13 @@ from pipeline.experiment.budgets import budgets_for, least_budget
 from pipeline.experiment.plans import Plan
 from pipeline.models.state import State
 from pipeline.numerics.checks import Floats
-from pipeline.numerics.lists import longest_list
-from pipeline.numerics.spread import whole_part
-from pipeline.policies.interface import bayes_decisions
+from pipeline.policies.spending import counts_whole_units, spendable
 from pipeline.simulation.trial import next_units
 from pipeline.tables.notation import plain_number
 from pipeline.tables.readings import read_readings
 from pipeline.tables.sources import Source
+
+_LEAST_TO_COMPARE, _ROOM_TO_COMPARE = 0.05, 1.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,12 @@ class Experiment:
         """
         stages = stages or plan.stages or fields.MOST_STAGES
         readings = read_readings(
-            sources, plan.keys, items=plan.items, stages=stages, may_be_empty=may_be_empty
+            sources,
+            plan.keys,
+            items=plan.items,
+            stages=stages,
+            arms=plan.common.arms,
+            may_be_empty=may_be_empty,
         )
         items = readings.items
         if not items and like_pilot and (pilot := plan.common.pilot[0]) is not None:
@@ -55,8 +61,8 @@ class Experiment:
             raise InputError("the plan needs `items`, a table with a column `item`, to start from")
         if len(items) > fields.MOST_TESTS:
             raise InputError(f"there are {len(items):,} items; the limit is {fields.MOST_TESTS:,}")
-        model, budget = plan.approach.model(len(items), readings), plan.budget or 0.0
-        state = State.start(model, whole_part(budget) if model.whole_units else budget, stages)
+        model = plan.approach.model(len(items), readings)
+        state = State.start(model, spendable(model, plan.budget or 0.0), stages)
         columns = [getattr(readings, name) for name in StageRows._fields]
         for stage in range(1, readings.stage.max(initial=0) + 1):
             kept = (readings.stage == stage) & ~np.isnan(readings.value)
@@ -65,12 +71,20 @@ class Experiment:
             state = state.after(units, *measured)
         return cls(plan, items, state)
 
+    @property
+    def series(self) -> pd.DataFrame:
+        """What each entry of the state stands for: an `item`, and any `arm` of it."""
+        arms = self.plan.common.arms
+        frame = pd.DataFrame({"item": np.array(self.items, object).repeat(len(arms) or 1)})
+        return frame.assign(arm=arms * len(self.items)) if arms else frame
+
     def next_stage(self) -> pd.DataFrame:
         state = self.state
-        if reason := _why_finished(state):
+        if reason := self._why_finished():
             warnings.warn(f"{reason}, so nothing is next but to decide", InputWarning, stacklevel=3)
-            return pd.DataFrame({"item": pd.Series(dtype=str), "units": pd.Series(dtype=float)})
+            return self.series[:0].assign(units=pd.Series(dtype=float))
         with progress("Planning the stage"):
+            self._review_target()
             name, policy = self.plan.approach.policy(state)
             facts = {"stage": state.stage + 1, "policy": name, "budget_left": state.budget_left}
             units = next_units(policy, state)
@@ -78,12 +92,12 @@ class Experiment:
                 # A stage that the policy sits out would leave no readings to show that it passed.
                 state = state.after(units, np.full(state.n, np.nan))
                 units = next_units(policy, state)
-        frame = pd.DataFrame({"item": self.items, "units": units})
+        frame = self.series.assign(units=units)
         if state.problem.whole_units:
             frame["units"] = frame["units"].astype(int)
         if (batches := self.plan.approach.batches(self.state, units)) is not None:
             frame["batches"] = batches
-        frame.attrs.update(facts)
+        frame.attrs.update(facts, price=state.problem.price(units))
         return frame
 
     def verdicts(self, fdr: float | None = None) -> pd.DataFrame:
@@ -92,22 +106,16 @@ class Experiment:
         with progress("Weighing the readings"):
             log_odds = state.log_odds
             self.plan.approach.review(state)
-            more = self.plan.approach.estimates(state)
+            decisions = state.problem.decisions(log_odds, fdr)
+            more = self.plan.approach.estimates(state, decisions)
         with np.errstate(over="ignore"):
             probability, doubt = 1 / (1 + np.exp(-log_odds)), 1 / (1 + np.exp(log_odds))
-        decisions = bayes_decisions(state) if fdr is None else longest_list(log_odds, fdr)
         columns = {"item": self.items, "probability": probability, "decision": decisions * 1}
         frame = pd.DataFrame(columns | more)
         frame.attrs["false_alarms"] = float(doubt[decisions].sum())
         frame.attrs["misses"] = float(probability[~decisions].sum())
         frame.attrs["shared_errors"] = self.plan.approach.shared_errors(state)
         return frame
-
-    def estimates(self) -> pd.DataFrame:
-        """Each item's `estimate` and `units`. Without the model's own, the mean reading."""
-        state = self.state
-        plain = {"estimate": np.where(state.spent > 0, state.mean, np.nan), "units": state.spent}
-        return pd.DataFrame({"item": self.items} | plain | self.plan.approach.estimates(state))
 
     def check(self, values: Floats) -> None:
         """Raises InputError unless a function may return these as readings."""
@@ -117,28 +125,65 @@ class Experiment:
         self.plan.approach.check(values)
 
     def budgets(self, loss: float) -> pd.DataFrame:
-        state = replace(self.state, budget=0.0, budget_left=0.0)
+        state, plan = replace(self.state, budget=0.0, budget_left=0.0), self.plan
         with progress("Searching for the budgets"):
-            frame = budgets_for(loss, self.plan.approach.outlook(state), state.problem.whole_units)
+            outlook = plan.approach.outlook(state)
+            frame = budgets_for(loss, outlook, counts_whole_units(state.problem))
             if len(frame):
-                self.plan.approach.review_budgets(frame, state)
+                plan.approach.review_budgets(frame, state)
+            if len(frame) and loss == plan.common.target_loss and plan.budget and plan.stages:
+                budget = min(plan.budget, outlook.most)
+                if budget < frame["budget"].max():
+                    _warn_if_out_of_reach(loss, outlook.staged(plan.stages, budget)(budget))
         return frame
 
-    def uniform_budget(self, loss: float) -> float | None:
-        """The units that uniform measurement would need for this loss, if any would do."""
-        outlook = self.plan.approach.outlook(self.state)
-        if not 0 < loss >= outlook.uniform(outlook.most):
+    def uniform_budget(self) -> float | None:
+        """What uniform measurement would need to do as well as these stages and this spending.
+
+        Both are forecast for fresh items like these. None if that cannot be estimated.
+        """
+        state, spent = self.state, self.state.problem.price(self.state.spent)
+        if state.stages_used < 2:
             return None
-        whole = self.state.problem.whole_units
-        return least_budget(outlook.uniform, loss, outlook.most, whole, outlook.tolerance)[0]
+        outlook = self.plan.approach.outlook(state)
+        if not outlook.is_supported:
+            return None
+        loss = outlook.staged(state.stages_used, spent)(spent)
+        # Near the least loss that can be had, the budget for it could be anything.
+        if loss < max(_LEAST_TO_COMPARE, _ROOM_TO_COMPARE * outlook.uniform(outlook.most)):
+            return None
+        whole = counts_whole_units(state.problem)
+        return (
+            least_budget(outlook.uniform, loss, outlook.most, whole, outlook.tolerance)[0] or None
+        )
+
+    def _why_finished(self) -> str | None:
+        state, problem = self.state, self.state.problem
+        target = problem.target_loss
+        if target is not None and (now := self.plan.approach.loss_now(state)) <= target:
+            return f"the expected loss is {now:.3g}, which meets the plan's {target:g}"
+        least = 1 - 1e-9 if problem.whole_units else 1e-9 * state.budget
+        open_ = np.ones(state.n, bool) if state.room is None else state.room > least
+        cheapest = 1 if problem.costs is None else problem.costs[open_].min(initial=math.inf)
+        if state.stages_left == 0:
+            return f"the stages are used up ({state.stages} of {state.stages})"
+        if not open_.any():
+            return "every item has had max_units"
+        if state.budget_left <= least * cheapest:
+            spent, unit = problem.price(state.spent), " units" * (problem.costs is None)
+            return f"the budget is used up ({spent:g} of {state.budget:g}{unit})"
+        return None
+
+    def _review_target(self) -> None:
+        if (target := self.state.problem.target_loss) is not None:
+            _warn_if_out_of_reach(target, self.plan.approach.least_loss(self.state))
 
 
-def _why_finished(state: State) -> str | None:
-    least = 1 - 1e-9 if state.problem.whole_units else 1e-9 * state.budget
-    if state.stages_left == 0:
-        return f"the stages are used up ({state.stages} of {state.stages})"
-    if state.budget_left <= least:
-        return f"the budget is used up ({state.spent.sum():g} of {state.budget:g} units)"
-    if state.room is not None and state.room.max() <= least:
-        return "every item has had max_units"
-    return None
+def _warn_if_out_of_reach(target: float, least: float) -> None:
+    if least > target:
+        warnings.warn(
+            f"a loss of {target:g} is out of reach: spending the whole budget is expected to leave "
+            f"about {least:.3g}. Raise `loss` to spend less, or `budget` to get nearer",
+            InputWarning,
+            stacklevel=4,
+        )

@@ -6,7 +6,7 @@ from functools import cached_property
 import pandas as pd
 
 from pipeline.models.catalogue import Limits
-from pipeline.numerics.checks import Flags
+from pipeline.numerics.checks import Flags, Floats
 from pipeline.tables.keys import TableKeys
 from pipeline.tables.pilots import read_pilot
 from pipeline.tables.readings import Readings
@@ -22,10 +22,18 @@ class Common:
     limits: Limits
     keys: TableKeys
     pilot_files: tuple[Source, Source | None] | None
+    target_loss: float | None = None
+    arms: tuple[str, ...] = ()
+
+    @property
+    def costs(self) -> Floats | None:
+        """The price of one reading of each item, if the budget is in a currency."""
+        return self.items["cost"].to_numpy(float) if "cost" in self.items else None
 
     @cached_property
     def pilot(self) -> tuple[Readings | None, Flags | None]:
         """Its readings and its labels, read when they are first needed."""
         if self.pilot_files is None:
             return None, None
-        return read_pilot(*self.pilot_files, self.keys, listed=list(self.items.get("item", ())))
+        listed = list(self.items.get("item", ()))
+        return read_pilot(*self.pilot_files, self.keys, listed=listed, arms=self.arms)

@@ -13,6 +13,7 @@ from pipeline.common import fields
 from pipeline.common.errors import InputError
 from pipeline.common.fingerprint import table_digest
 from pipeline.experiment.approach import Curve, Outlook, StageRows
+from pipeline.experiment.budgets import interpolated
 from pipeline.experiment.rehearsal import (
     best_policy,
     depth_of,
@@ -22,6 +23,7 @@ from pipeline.experiment.rehearsal import (
     warn_of_shallow,
 )
 from pipeline.experiment.settings import Common
+from pipeline.models.grid.planners.whole_units import evenly
 from pipeline.models.recording import Recording
 from pipeline.models.state import Measured, State
 from pipeline.models.two_group.allocation import allocate
@@ -30,20 +32,28 @@ from pipeline.models.two_group.model import TwoGroups
 from pipeline.models.two_group.plausibility import check_plausible
 from pipeline.models.two_group.risk import risks_after, standardised
 from pipeline.models.two_group.single_stage import single_stage_plan
-from pipeline.numerics.checks import Floats
+from pipeline.numerics.checks import Flags, Floats
+from pipeline.numerics.spread import spread
+from pipeline.numerics.streams import CALIBRATION
 from pipeline.policies.aiming import aimed, best_miss_cost
 from pipeline.policies.interface import Policy
 from pipeline.policies.optimal import following
+from pipeline.policies.priced_olfc import PricedOlfc, PricedTwoGroups, single_stage_spending
+from pipeline.policies.spending import loss_of_deciding, spendable
 from pipeline.policies.uniform import Uniform
+from pipeline.simulation.trial import next_units
 from pipeline.simulation.worlds import Simulated
 from pipeline.tables.readings import Readings
 
 _RANGES = {"p": (0, 1), "mu0": (), "mu1": (), "var0": (0,), "var1": (0,)}
-_MOST_PER_TEST = 1e9
+_MOST_PER_TEST, _MOST_SIMULATED = 1e9, 2.0**20
+_TESTS_TO_SIMULATE = 30_000
 _SIMULATED_TOLERANCE = 0.003
 
 
 class TwoGroupApproach:
+    wanted = "alternatives"
+
     def __init__(self, given: Mapping[str, Any], common: Common) -> None:
         if given["prior"] is None and not set(FIELDS) & set(common.items.columns):
             raise InputError(
@@ -69,7 +79,11 @@ class TwoGroupApproach:
         return Recording.of(readings, labels, self.noise_var)
 
     def model(self, n: int, readings: Readings | None = None) -> TwoGroups:
-        model = TwoGroups(self.prior, n, self.noise_var, self.common.miss_cost, *self.common.limits)
+        common = self.common
+        parts = self.prior, n, self.noise_var, common.miss_cost, *common.limits
+        model = TwoGroups(*parts)
+        if common.costs is not None or common.target_loss is not None:
+            model = PricedTwoGroups(*parts, common.costs, common.target_loss)
         if readings is not None:
             check_plausible(model, readings)
         return model
@@ -88,10 +102,19 @@ class TwoGroupApproach:
         return spent, Measured(sums / np.where(spent > 0, spent, np.nan))
 
     def policy(self, state: State) -> tuple[str, Policy]:
-        model = cast(TwoGroups, state.problem)
-        aim = _aim(model, state.budget, state.stages)
-        name, policy = best_policy(aim, state.budget, state.stages, self.pilot)
-        return name, policy if aim is model else _Aiming(policy, aim)
+        return _policy(cast(TwoGroups, state.problem), state.budget, state.stages, self.pilot)
+
+    def loss_now(self, state: State) -> float:
+        return loss_of_deciding(state.problem, state.log_odds)
+
+    def least_loss(self, state: State) -> float:
+        at_once = single_stage_spending(state).least_loss()
+        if state.stages_left == 1 or at_once <= (state.problem.target_loss or 0):
+            return at_once
+        model = replace(
+            cast(PricedTwoGroups, state.problem), prior=state.belief, max_units=state.room
+        )
+        return _simulated(model, state.budget_left, state.stages_left)
 
     def batches(self, state: State, units: Floats) -> None:
         return None
@@ -105,11 +128,17 @@ class TwoGroupApproach:
             check = rehearse(model, float(state.spent.sum()), 1, self.pilot, only_uniform=True)
             warn_of_misfit([check] if check else [])
 
-    def estimates(self, state: State) -> dict[str, Any]:
+    def estimates(self, state: State, decisions: Flags) -> dict[str, Any]:
         return {}
 
+    def boundaries(self, state: State) -> tuple[float, ...]:
+        return ()
+
     def outlook(self, state: State) -> Outlook:
-        model = replace(cast(TwoGroups, state.problem), fdr=None)
+        model = cast(TwoGroups, state.problem)
+        if not _is_plain(model):
+            return _simulated_outlook(model)
+        model = TwoGroups(self.prior, model.n, self.noise_var, model.miss_cost, *self.common.limits)
         tests = standardised(model.prior, model.noise_var, model.miss_cost, (model.n,))
 
         def one_stage(rule: Callable[[State], Floats]) -> Curve:
@@ -136,9 +165,9 @@ class TwoGroupApproach:
         )
 
     def review_budgets(self, budgets: pd.DataFrame, state: State) -> None:
-        if self.pilot is None:
+        model = cast(TwoGroups, state.problem)
+        if self.pilot is None or not _is_plain(model):
             return
-        model = replace(cast(TwoGroups, state.problem), fdr=None)
         checks = [
             rehearse(model, budget, stages, self.pilot, only_uniform=name == "na")
             for stages, name, budget, *_ in budgets.itertuples(index=False)
@@ -158,6 +187,65 @@ class _Aiming:
 
     def allocate(self, state: State) -> Any:
         return self.policy.allocate(replace(state, problem=self.aim))
+
+
+def _policy(
+    model: TwoGroups, budget: float, stages: int, pilot: Recording | None = None
+) -> tuple[str, Policy]:
+    if model.costs is not None or model.target_loss is not None:
+        return "olfc", PricedOlfc()
+    aim = _aim(model, budget, stages)
+    name, policy = best_policy(aim, budget, stages, pilot)
+    return name, policy if aim is model else _Aiming(policy, aim)
+
+
+def _is_plain(model: TwoGroups) -> bool:
+    """Whether the loss is that of the paper: the least for a number of units."""
+    return model.fdr is None and model.costs is None
+
+
+def _simulated_outlook(model: TwoGroups) -> Outlook:
+    each = model.price(np.ones(model.n))
+    most = _MOST_SIMULATED * each if model.caps is None else model.price(model.caps)
+    uniform = interpolated(lambda budget: _simulated(model, budget, 0), each)
+    reasons = ["the groups overlap", *["of max_units"] * (model.caps is not None)]
+    reasons += [] if model.fdr is None else ["a list at this fdr has false alarms by design"]
+    return Outlook(
+        uniform,
+        lambda stages, near: interpolated(lambda budget: _simulated(model, budget, stages), each),
+        "olfc" if model.obstacle(1) or model.costs is not None else "optimal",
+        most,
+        uniform(most),
+        ", and ".join(reasons),
+        _SIMULATED_TOLERANCE,
+    )
+
+
+def _simulated(model: TwoGroups, budget: float, stages: int) -> float:
+    """The mean loss of the model's own decisions. Without stages, all get the same units."""
+    if isinstance(model, PricedTwoGroups):
+        model = replace(model, target_loss=None)
+    budget, losses = spendable(model, budget), []
+    policy = _policy(model, budget, stages)[1] if stages and budget else _Even()
+    for trial in range(min(max(_TESTS_TO_SIMULATE // model.n, 2), 100)):
+        draw, state = model.draw((0, CALIBRATION, trial)), State.start(model, budget, stages or 1)
+        while state.stages_left:
+            units = next_units(policy, state)
+            state = state.after(units, *draw.read(state, units))
+        losses.append(loss_of_deciding(model, state.log_odds))
+    return float(np.mean(losses))
+
+
+class _Even:
+    def allocate(self, state: State) -> Floats:
+        costs, budget = state.problem.costs, state.budget_left
+        if costs is None:
+            return Uniform().allocate(state)
+        if state.problem.whole_units:
+            return evenly(budget, state.room, costs)
+        return (
+            spread(budget, costs, None if state.room is None else state.room * costs, False) / costs
+        )
 
 
 def _aim(model: TwoGroups, budget: float, stages: int) -> TwoGroups:

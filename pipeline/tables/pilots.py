@@ -1,7 +1,7 @@
 """Replicates without stages, and their labels if they have any: a pilot, or a replay's data."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -23,9 +23,10 @@ def read_pilot(
     labels: Source | None = None,
     keys: TableKeys = OUR_KEYS,
     listed: Collection[str] = (),
+    arms: Sequence[str] = (),
 ) -> tuple[Readings, Flags | None]:
     """The readings that were not lost. With labels, only those of the labelled items."""
-    found = read_readings(readings, keys, listed=listed).without_lost()
+    found = read_readings(readings, keys, listed=listed, arms=arms).without_lost()
     if labels is None:
         return found, None
     table = read_table(labels, Layout((("item", "label"),), keys=keys), "labels DataFrame")

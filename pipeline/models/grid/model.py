@@ -7,6 +7,8 @@ from functools import cached_property
 from typing import Any, cast
 from weakref import WeakKeyDictionary
 
+import numpy as np
+
 from pipeline.common.errors import InputError
 from pipeline.models.grid.batches import BatchTotals
 from pipeline.models.grid.belief import GridBelief
@@ -57,6 +59,8 @@ class Threshold(Model):
     pilot: BatchTotals | None = None
     population: Population | None = None
     whole_units: bool = True
+    costs: Floats | None = None
+    target_loss: float | None = None
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         # Leaves out the cached arrays, which would make every task as large as n.
@@ -74,7 +78,7 @@ class Threshold(Model):
         share: float | None = None,
         **limits: Any,
     ) -> "Threshold":
-        """The model of a user's experiment. `limits` are `miss_cost`, `max_units` and `fdr`.
+        """The model of a user's experiment. `limits` are further fields, such as `miss_cost`.
 
         A pilot's `labels` matter only if the question is `Region()`. `share` then replaces the
         pilot's own share of alternatives.
@@ -111,7 +115,30 @@ class Threshold(Model):
 
     @property
     def p(self) -> float:
+        if self.list_length is not None:
+            return self.list_length / self.n
         return 0.5 if self.prior.known is None else self.prior.known.share
+
+    @property
+    def list_length(self) -> int | None:
+        return self.question.list_length
+
+    def obstacle(self, stages: int) -> str | None:
+        if isinstance(self.question, Region):
+            return None
+        return "the dynamic program needs a fixed threshold; use learnt in place of optimal"
+
+    def asked_about(self, means: Floats) -> Floats:
+        """From the means of a state's series to those that the question is about."""
+        return means
+
+    def series_means(self, means: Floats, random: np.random.Generator) -> Floats:
+        """The reverse of `asked_about`, with a draw of anything that those leave open."""
+        return means
+
+    def by_series(self, state: State, units: Floats) -> Floats:
+        """From each item's coming units to those of the state's series."""
+        return units
 
     def draw(self, key: Key) -> ThresholdDraw:
         if self.population is not None:
@@ -124,8 +151,7 @@ class Threshold(Model):
 
     @one_thread
     def posterior(self, state: State) -> GridBelief:
-        found = self.findings(state)
-        everything = found.evidence
+        found, everything = self.findings(state), self.all_evidence(state)
         own = everything if self.pilot is None else everything[: self.n]
         return self.question.belief(
             lambda region: GridBelief(
@@ -155,8 +181,10 @@ class Threshold(Model):
         """With the noise fixed at what has been seen, for `n` fresh items."""
         if self.population is not None and n in (None, self.n):
             return cast(KnownLikelihood, self.likelihood)
-        boundary = self._belief(state).distribution.crossings(self.miss_cost)[0]
-        return self.likelihood.fixed(self.all_evidence(state), n or self.n, boundary)
+        series = (n or self.n) * self.n_series // self.n
+        return self.likelihood.fixed(
+            self.findings(state).evidence, series, self._typical_mean(state)
+        )
 
     def informed(self, state: State, n: int | None = None) -> "Threshold":
         """A model of `n` fresh items, which is told what these readings and any pilot show."""
@@ -169,6 +197,7 @@ class Threshold(Model):
             likelihood=self.known_likelihood(state, n),
             prior=GivenPrior(belief.distribution),
             max_units=caps,
+            costs=self.costs if n == self.n else None,
             pilot=None,
             population=None,
         )
@@ -183,10 +212,16 @@ class Threshold(Model):
         if self.population is not None:
             return Findings(self.likelihood.evidence(self._totals(state)))
         if (found := self._findings.get(state)) is None:
-            batches = BatchTotals.at(state)
-            batches = batches if self.pilot is None else batches.followed_by(self.pilot)
-            found = self._findings[state] = findings_of(self.likelihood, batches)
+            found = self._findings[state] = findings_of(self.likelihood, self.batches(state))
         return found
+
+    def batches(self, state: State) -> BatchTotals:
+        batches = BatchTotals.at(state)
+        return batches if self.pilot is None else batches.followed_by(self.pilot)
+
+    def _typical_mean(self, state: State) -> float:
+        """Of the readings whose noise matters most."""
+        return self._belief(state).distribution.crossings(self.miss_cost)[0]
 
     def _belief(self, state: State) -> GridBelief:
         """The state's own if it can serve, which saves learning the distribution twice."""

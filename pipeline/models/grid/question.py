@@ -1,7 +1,7 @@
 """What is asked of the items' true means."""
 
 from collections.abc import Callable
-from typing import Any, Protocol, Self
+from typing import Any, Protocol
 
 from pipeline.models.grid.belief import GridBelief
 from pipeline.models.grid.region import Region
@@ -19,6 +19,10 @@ class Question(Protocol):
         """Those that are known before any reading."""
 
     @property
+    def likely_boundaries(self) -> tuple[float, ...]:
+        """The same, or a guess at one that is not known."""
+
+    @property
     def list_length(self) -> int | None:
         """How many of the answers are yes, if that is known before any reading."""
 
@@ -26,8 +30,8 @@ class Question(Protocol):
     def keys(self) -> dict[str, Any]:
         """As a plan would give them."""
 
-    def scaled(self, times: float) -> Self:
-        """The like question, of this many times as many items."""
+    def pooled(self, copies: int) -> "Question":
+        """For this many sets of items in one array, with neighbours in different sets."""
 
     def region_among(self, means: Floats, counts: Floats) -> Region:
         """What it comes down to, if about `counts` items have each of these true means."""
@@ -37,9 +41,6 @@ class Question(Protocol):
 
         `given` makes the posterior for any region, so a boundary may be found by trying some.
         """
-
-    def planning_cost(self, belief: GridBelief, miss_cost: float) -> float:
-        """The cost of a miss to plan the coming stage with."""
 
     def answers(self, means: Floats) -> Flags:
         """The right verdicts, if these are the true means of all the items."""

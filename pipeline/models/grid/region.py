@@ -52,7 +52,11 @@ class Region:
             return {}
         return {self.relation: self.boundaries if self.boundaries[1:] else self.boundaries[0]}
 
-    def scaled(self, times: float) -> Self:
+    @property
+    def likely_boundaries(self) -> tuple[float, ...]:
+        return self.boundaries
+
+    def pooled(self, copies: int) -> Self:
         return self
 
     def region_among(self, means: "Floats", counts: "Floats") -> Self:
@@ -60,9 +64,6 @@ class Region:
 
     def belief(self, given: Callable[["Region"], Belief]) -> Belief:
         return given(self)
-
-    def planning_cost(self, belief: object, miss_cost: float) -> float:
-        return miss_cost
 
     def answers(self, means: "Floats") -> "Flags":
         """Where the answer is yes. It is no for a mean on a boundary, to within rounding."""

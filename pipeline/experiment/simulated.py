@@ -1,0 +1,127 @@
+"""Forecasts by simulation, for the plans that no dynamic program covers."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from pipeline.experiment.approach import Curve
+from pipeline.experiment.budgets import interpolated
+from pipeline.models.grid.distribution import Distribution
+from pipeline.models.grid.items import Items
+from pipeline.models.grid.model import Threshold
+from pipeline.models.grid.planners.doubts import Doubts
+from pipeline.models.grid.planners.whole_units import evenly, scattered
+from pipeline.models.grid.populations import ThresholdDraw
+from pipeline.models.state import State
+from pipeline.numerics.checks import Flags, Floats
+from pipeline.numerics.streams import Key
+from pipeline.policies.learnt import spending
+from pipeline.policies.opening import opening
+from pipeline.policies.spending import loss_of_deciding, spendable
+
+_ITEMS = 8192  # Smaller experiments are simulated several times over, side by side.
+
+
+class SimulatedForecast:
+    """As `Forecast`, but for any question, list, costs and shared errors.
+
+    Fresh items are measured as `learnt` would if it were told their distribution.
+    """
+
+    def __init__(self, model: Threshold, state: State) -> None:
+        self._copies = copies = math.ceil(_ITEMS / model.n)
+        width, random = state.n // model.n, np.random.default_rng(0)
+
+        def repeated(values: Floats | None) -> Floats | None:
+            return None if values is None else values.reshape(-1, width).repeat(copies, 0).ravel()
+
+        told = replace(
+            model.informed(state, copies * model.n),
+            question=model.question.pooled(copies),
+            max_units=repeated(model.caps),
+            costs=repeated(model.costs),
+            target_loss=None,
+        )
+        assert told.prior.known is not None
+        means = random.permutation(_quantiles(told.prior.known, told.n))
+        likelihood = told.known_likelihood(State.start(told, 0, 1))
+        self._items = likelihood.items(told.series_means(means, random))
+        self._model = replace(told, population=_Same(told.question.answers(means), self._items))
+        self._sharing = _Sharing.of(model, state, told.n_series, random)
+        each = model.price(np.ones(state.n))
+        self.uniform = interpolated(lambda budget: self._loss(budget, 0), each)
+        self._curves: Callable[[int], Curve] = cache(
+            lambda stages: interpolated(lambda budget: self._loss(budget, stages), each)
+        )
+
+    def adaptive(self, budget: float, stages: int) -> float:
+        return self._curves(stages)(budget)
+
+    def _loss(self, budget: float, stages: int) -> float:
+        """Without stages, every item gets the same units."""
+        model, sharing = self._model, self._sharing
+        state = State.start(model, budget * self._copies, max(stages, 1))
+        room = model.caps
+        for stage in range(state.stages if budget else 0):
+            if not stages:
+                costs = np.ones(state.n) if model.costs is None else model.costs
+                units = evenly(spendable(state.problem, state.budget_left), room, costs)
+            elif not stage:
+                units = opening(model, state)
+            else:
+                units = model.by_series(state, spending(state, sharing.allowed_for).units())
+            units = units if room is None else np.minimum(units, room)
+            worth = sharing.worth(units)
+            shown = self._items.read(worth, np.random.default_rng([1, stage]))
+            state = state.after(worth * 1.0, *shown, total=model.price(units))
+            room = None if room is None else room - units
+        return loss_of_deciding(model, state.log_odds) / self._copies
+
+
+@dataclass(frozen=True, eq=False)
+class _Same:
+    """The `Population` that always gives these items."""
+
+    truth: Flags
+    items: Items
+
+    def draw(self, key: Key, n: int) -> ThresholdDraw:
+        return ThresholdDraw(key, self.truth, self.items)
+
+
+@dataclass(frozen=True, eq=False)
+class _Sharing:
+    """Readings that share an error are simulated as the independent ones that they are worth."""
+
+    scale: Floats  # What each of an item's first units in a stage is worth.
+    saturations: Floats
+
+    @classmethod
+    def of(cls, model: Threshold, state: State, n: int, random: np.random.Generator) -> "_Sharing":
+        findings = model.findings(state)
+        if not (findings.shares_error or findings.copies):
+            return cls(np.ones(n), np.full(n, np.inf))
+        seen = random.choice(findings.evidence.saturations, n)
+        noise, saturations = findings.for_planning(np.ones(n), seen)
+        # The variance of a whole reading follows from its mean, so it includes the shared part.
+        whole = model.kind.scale is not None and not findings.copies
+        return cls((1 + whole / saturations) / noise, saturations)
+
+    def worth(self, units: Floats) -> np.ndarray:
+        exact = self.scale * units / (1 + units / self.saturations)
+        return np.floor(exact + scattered(np.arange(units.size))).astype(np.int64)
+
+    def allowed_for(self, doubts: Doubts) -> Doubts:
+        width = self.scale.size // doubts.scores.size
+        worths, saturations = doubts.worths * self.scale[::width], width * self.saturations[::width]
+        return doubts._replace(worths=worths, saturations=saturations)
+
+
+def _quantiles(distribution: Distribution, n: int) -> Floats:
+    below, levels = np.cumsum(distribution.weights), (np.arange(n) + 0.5) / n
+    if distribution.edges is None:
+        return distribution.means[np.searchsorted(below / below[-1], levels)]
+    return np.interp(levels, np.r_[0, below / below[-1]], distribution.edges)
