@@ -97,7 +97,9 @@ class Experiment:
             frame["units"] = frame["units"].astype(int)
         if (batches := self.plan.approach.batches(self.state, units)) is not None:
             frame["batches"] = batches
-        frame.attrs.update(facts, price=state.problem.price(units))
+        frame.attrs.update(facts)
+        if state.problem.costs is not None:
+            frame.attrs["price"] = state.problem.price(units)
         return frame
 
     def verdicts(self, fdr: float | None = None) -> pd.DataFrame:
