@@ -58,7 +58,8 @@ def _size(arguments: argparse.Namespace) -> None:
         print(f"Out of reach. The least loss that can be had is {frame.attrs['least_loss']:.4g}.")
         return
     budgets = [f"{budget:.0f}" if budget > 999 else f"{budget:.4g}" for budget in frame["budget"]]
-    print(frame_table(frame.assign(budget=budgets, saving=frame["saving"].map("{:.0%}".format))))
+    savings = frame["saving"].map("{:.0%}".format, na_action="ignore")
+    print(frame_table(frame.assign(budget=budgets, saving=savings)))
     if "replayed" in frame:
         say(f"A replay gives no item more than the pilot's {frame.attrs['replay_cap']} replicates.")
 
@@ -69,10 +70,13 @@ def _next(arguments: argparse.Namespace) -> None:
     _print_csv(frame)
     if not frame.empty:
         units, facts = frame["units"], frame.attrs
+        spending = f"{units.sum():,.10g} of the {facts['budget_left']:,.10g} units left"
+        if "price" in facts:
+            price = f"{facts['price']:,.6g} of the {facts['budget_left']:,.6g} left"
+            spending = f"{units.sum():,.10g} units for {price}"
         say(
-            f"Stage {facts['stage']} of {plan.stages}, by {facts['policy']}: "
-            f"{units.sum():,.10g} of the {facts['budget_left']:,.10g} units left, "
-            f"on {(units > 0).sum():,} of {len(units):,} items"
+            f"Stage {facts['stage']} of {plan.stages}, by {facts['policy']}: {spending}, on "
+            f"{frame['item'][units > 0].nunique():,} of {frame['item'].nunique():,} items"
         )
 
 
@@ -137,7 +141,7 @@ def _conclude(experiment: "Experiment", fdr: float | None, plot: str | None) -> 
     _print_csv(frame)
     if sentence := frame.attrs["shared_errors"]:
         say(sentence)
-    called = getattr(experiment.plan.approach, "question", "alternatives")
+    called = experiment.plan.approach.wanted
     say(
         f"{frame['decision'].sum():,} of {len(frame):,} items called {called}. Expected false "
         f"alarms: {frame.attrs['false_alarms']:.1f}; expected misses: {frame.attrs['misses']:.1f}"
@@ -212,7 +216,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         "--noise-var", metavar="V", help="a reading's variance, if no item has two"
     )
     size = command(_size, "size", "find the budget that reaches a target loss")
-    size.add_argument("--loss", required=True, help="false alarms + miss_cost × misses")
+    size.add_argument("--loss", help="false alarms + miss_cost × misses (default: the plan's)")
     size.add_argument("readings", nargs="*", help="a first stage's, in place of a pilot")
     readings = "all readings so far, with the columns item,stage,value"
     following = command(_next, "next", "print the coming stage's units for each item")

@@ -18,6 +18,7 @@ from pipeline.experiment.measuring.settings import CallSettings
 from pipeline.experiment.plan_file import read_plan
 from pipeline.experiment.settings import Common
 from pipeline.models.catalogue import Limits
+from pipeline.models.grid.questions.keys import QUESTIONS, checked_arms
 from pipeline.models.interface import Model
 from pipeline.tables.keys import TableKeys
 from pipeline.tables.readers import read_items
@@ -26,7 +27,8 @@ from pipeline.tables.sources import Source
 _TABLE = (str, os.PathLike, pd.DataFrame)
 # Each approach, and the keys that choose it. The last is the default.
 _APPROACHES = {
-    "threshold:ThresholdApproach": ("kind", "scale", "above", "below", "between", "outside"),
+    "arms:ArmsApproach": ("arms",),
+    "threshold:ThresholdApproach": ("kind", "scale", *QUESTIONS),
     "two_group:TwoGroupApproach": ("prior",),
 }
 
@@ -34,16 +36,22 @@ _APPROACHES = {
 class Plan:
     """What `plan.yaml` holds. Every table may be a file's path or a DataFrame.
 
-    It asks a threshold question, with `kind`, or tells two groups apart, with `prior`.
+    It asks about the items' means, with `kind`, or tells two groups apart, with `prior`.
 
     Args:
-        items: the items' names, or a table with `item` and any prior fields that vary. Without
-            it, the items are those that the readings name.
-        kind: "binary", "continuous", or "rating" with a `scale` such as (1, 5).
-        above, below, between, outside: the question, or none of them if the pilot has labels.
+        items: the items' names, or a table with `item` and whatever varies: prior fields,
+            `max_units`, or the price of a reading that `columns.cost` names. Without it, the
+            items are those that the readings name.
+        kind: "binary", "count", "continuous", or "rating" with a `scale` such as (1, 5).
+        above, below, between, outside: ask which means are there. A pilot with labels needs none.
+        top, bottom: or ask for this many items with the highest means, or the lowest.
+        bh: or ask for Benjamini-Hochberg's list at this level, where a mean is a p-value.
+        arms: two names. The question is then about the first arm's mean less the second's.
         prior: `p`, `mu0`, `mu1`, `var0` and `var1`, wherever `items` does not give them.
         noise_var: the variance of one unit's reading. For two groups it is 1 by default.
-        budget: total units. `size` and `decide` need neither this nor `stages`.
+        budget: total units, or with `columns.cost` their price. `size` and `decide` need neither
+            this nor `stages`.
+        loss: spend only what brings the expected loss down to this. `budget` is then the most.
         max_units: the most for one item, over all stages.
         fdr: measure for the longest list within this false discovery rate, and give that list.
         pilot: `readings` of replicates, and their `labels`, which two groups need.
@@ -66,10 +74,15 @@ class Plan:
         below: float | None = None,
         between: Sequence[float] | None = None,
         outside: Sequence[float] | None = None,
+        top: int | None = None,
+        bottom: int | None = None,
+        bh: float | None = None,
+        arms: Sequence[str] | None = None,
         prior: Mapping[str, float] | None = None,
         noise_var: float | None = None,
         miss_cost: float = 1.0,
         budget: float | None = None,
+        loss: float | None = None,
         stages: int | None = None,
         whole_units: bool = True,
         max_units: float | None = None,
@@ -90,17 +103,19 @@ class Plan:
         self.keys = TableKeys.checked(columns, where, missing)
         self.calling = CallSettings().but(**{key: given[key] for key in vars(CallSettings())})
         whole = fields.flag("whole_units", whole_units)
-        limits = Limits(
-            whole,
-            fields.optional(fields.number, "max_units", max_units, 1 if whole else 1e-9),
-            fields.optional(fields.fraction, "fdr", fdr),
-        )
+        cap = fields.optional(fields.number, "max_units", max_units, 1 if whole else 1e-9)
+        limits = Limits(whole, cap, fields.optional(fields.fraction, "fdr", fdr))
+        target = fields.optional(fields.positive, "loss", loss)
         cost, files = fields.positive("miss_cost", miss_cost), _pilot_files(pilot)
-        table = pd.DataFrame() if items is None else read_items(_as_table(items), self.keys)
+        if self.keys.names("cost") and not isinstance(items, _TABLE):
+            raise InputError("columns.cost names a column of the items; give `items` as a table")
+        table = pd.DataFrame() if items is None else read_items(_as_table(items), self.keys, given)
         if len(table) > fields.MOST_TESTS:
             raise InputError(f"items has {len(table):,} rows; the limit is {fields.MOST_TESTS:,}")
         self.items: list[str] | None = None if items is None else table["item"].tolist()
-        self.common = Common(table, cost, limits, self.keys, files)
+        self.common = Common(
+            table, cost, limits, self.keys, files, target, checked_arms("arms", arms)
+        )
         asked = (a for a, keys in _APPROACHES.items() if any(given[k] is not None for k in keys))
         approach = pkgutil.resolve_name(f"pipeline.experiment.{next(asked, [*_APPROACHES][-1])}")
         self._approach_to: Callable[[Common], Approach] = partial(approach, given)

@@ -12,8 +12,11 @@ from pipeline.experiment.plans import Plan
 from pipeline.tables.sources import Source
 
 
-def size(plan: Plan, loss: float, *readings: Source) -> pd.DataFrame:
+def size(plan: Plan, loss: float | None = None, *readings: Source) -> pd.DataFrame:
     """The total `budget` that reaches an expected `loss`: uniformly, and in 1 to 4 stages.
+
+    `loss` is by default the plan's. It is the loss of the plan's own decisions, such as its list
+    within an `fdr`. With `columns.cost`, budgets are in that currency.
 
     `saving` is the share of the uniform budget saved, and `predicted` the model's loss. If no
     budget reaches the target, the frame is empty and a warning says so. `attrs["least_loss"]` is
@@ -27,7 +30,9 @@ def size(plan: Plan, loss: float, *readings: Source) -> pd.DataFrame:
     Raises:
         ValueError: if `loss` is not above 0, or a reading is wrong.
     """
-    loss = fields.positive("loss", loss)
+    loss = fields.optional(fields.positive, "loss", loss) or plan.common.target_loss
+    if loss is None:
+        raise InputError("size needs the loss to reach; give --loss, or put `loss` in the plan")
     given = plan, readings, fields.MOST_STAGES
     return Experiment.of(*given, may_be_empty=not readings, like_pilot=True).budgets(loss)
 
@@ -35,8 +40,9 @@ def size(plan: Plan, loss: float, *readings: Source) -> pd.DataFrame:
 def next_stage(plan: Plan, *readings: Source) -> pd.DataFrame:
     """The coming stage's `units` for each `item`, given all the readings so far.
 
-    `attrs` has the `stage` (from 1), the `policy` and the `budget_left` before this stage. When
-    nothing more can be measured the frame is empty, and a warning says why.
+    `attrs` has the `stage` (from 1), the `policy` and the `budget_left` before this stage, and
+    with `columns.cost` its `price`. With `arms` there is a row for each `item` and `arm`. When the
+    plan's `loss` is met or nothing more can be measured, the frame is empty and a warning says why.
 
     Raises:
         ValueError: if the plan has no budget or stages, or a reading is wrong.
@@ -52,7 +58,7 @@ def decide(plan: Plan, *readings: Source, fdr: float | None = None) -> pd.DataFr
     The decisions have the least expected loss. With `fdr`, here or in the plan, they are instead
     the longest list whose Bayesian false discovery rate is within it. `attrs` has expected
     `false_alarms` and `misses`. A threshold question adds each item's `estimate`, a 90% interval
-    from `low` to `high`, and its `units`.
+    from `low` to `high`, and its `units`. With `outside`, a called item has its `side`.
 
     Raises:
         ValueError: if `fdr` is not between 0 and 1, or a reading is wrong.

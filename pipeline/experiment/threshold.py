@@ -20,7 +20,7 @@ from pipeline.models.grid.forecast import Forecast
 from pipeline.models.grid.kinds import Kind
 from pipeline.models.grid.model import Threshold
 from pipeline.models.grid.plausibility import notice_doubts
-from pipeline.models.grid.questions.keys import QuestionKeys
+from pipeline.models.grid.questions.keys import QUESTIONS, QuestionKeys
 from pipeline.models.grid.readings import PlainRows, ReadingRows, Totals, check_readings
 from pipeline.models.grid.region import Region
 from pipeline.models.grid.shared.replicates import replicates
@@ -38,14 +38,20 @@ class ThresholdApproach:
     model_class = Threshold
 
     def __init__(self, given: Mapping[str, Any], common: Common) -> None:
-        if given.get("bh") is not None and given["kind"] is None:
+        if given["prior"] is not None:
+            key = next(
+                key for key in (*QUESTIONS, "arms", "kind", "scale") if given[key] is not None
+            )
+            raise InputError(
+                f"a question with `{key}` learns its prior, and `prior` is for telling two groups "
+                f"apart; leave out `prior`, or `{key}`"
+            )
+        if given["bh"] is not None and given["kind"] is None:
             given = {**given, "kind": "binary"}
         self.kind, self.common = Kind.checked(given), common
         self.asked = QuestionKeys.checked(given, self.kind)
         self.question = self.asked.question
         self.asked.check_list(len(common.items) or None, common.miss_cost, common.limits.fdr)
-        if given["prior"] is not None:
-            raise InputError("a threshold question learns its prior; leave out `prior`, or `kind`")
         if not common.limits.whole_units:
             raise InputError("a threshold question asks for whole readings; leave out whole_units")
         labelled = common.pilot_files is not None and common.pilot_files[1] is not None
@@ -86,7 +92,7 @@ class ThresholdApproach:
         self, n: int, readings: Readings | None, pilot: Readings | None, labels: Flags | None
     ) -> Threshold:
         common, tables = self.common, list[ReadingRows]([] if readings is None else [readings])
-        _, cap, fdr = common.limits
+        cap, fdr = common.max_units, common.limits.fdr
         if readings is not None:
             self.asked.check_list(n, common.miss_cost, fdr)
         limits: dict[str, Any] = {"miss_cost": common.miss_cost, "max_units": cap, "fdr": fdr}

@@ -80,7 +80,8 @@ class TwoGroupApproach:
 
     def model(self, n: int, readings: Readings | None = None) -> TwoGroups:
         common = self.common
-        parts = self.prior, n, self.noise_var, common.miss_cost, *common.limits
+        limits = common.limits.whole_units, common.max_units, common.limits.fdr
+        parts = self.prior, n, self.noise_var, common.miss_cost, *limits
         model = TwoGroups(*parts)
         if common.costs is not None or common.target_loss is not None:
             model = PricedTwoGroups(*parts, common.costs, common.target_loss)
@@ -138,7 +139,8 @@ class TwoGroupApproach:
         model = cast(TwoGroups, state.problem)
         if not _is_plain(model):
             return _simulated_outlook(model)
-        model = TwoGroups(self.prior, model.n, self.noise_var, model.miss_cost, *self.common.limits)
+        if isinstance(model, PricedTwoGroups):
+            model = replace(model, target_loss=None)
         tests = standardised(model.prior, model.noise_var, model.miss_cost, (model.n,))
 
         def one_stage(rule: Callable[[State], Floats]) -> Curve:
@@ -206,7 +208,8 @@ def _is_plain(model: TwoGroups) -> bool:
 
 def _simulated_outlook(model: TwoGroups) -> Outlook:
     each = model.price(np.ones(model.n))
-    most = _MOST_SIMULATED * each if model.caps is None else model.price(model.caps)
+    deepest = np.full(model.n, _MOST_SIMULATED)
+    most = model.price(deepest if model.caps is None else np.minimum(model.caps, deepest))
     uniform = interpolated(lambda budget: _simulated(model, budget, 0), each)
     reasons = ["the groups overlap", *["of max_units"] * (model.caps is not None)]
     reasons += [] if model.fdr is None else ["a list at this fdr has false alarms by design"]

@@ -36,17 +36,16 @@ def bill(journal: Journal, budget: float, refused: int) -> str:
 
 
 def comparison(experiment: Experiment) -> str:
+    """What was spent, and what uniform measurement would need, if that can be estimated."""
     state = experiment.state
-    spent, cost = state.spent.sum(), state.problem.miss_cost
-    loss = float(np.minimum(expit(-state.log_odds), cost * expit(state.log_odds)).sum())
-    start = f"Done: {spent:,.0f} units spent{standing(state)}."
-    try:
-        uniform = experiment.uniform_budget(loss)
-    except InputError:
-        return f"{start} That is too little to forecast what uniform measurement would need"
-    if uniform is None:
-        return f"{start} Uniform measurement is not forecast to reach that on any budget"
-    return (
-        f"{start} Uniform measurement would need about {float(f'{uniform:.3g}'):,.0f} units for "
-        f"the same, {uniform / spent:.1f} times as many"
-    )
+    price, unit = state.problem.price(state.spent), " units" * (state.problem.costs is None)
+    spent = f"{state.spent.sum():,.0f} units spent" + ("" if unit else f" for {price:,.6g}")
+    done = f"Done: {spent}{standing(state)}."
+    with suppress(InputError):
+        if (uniform := experiment.uniform_budget()) is not None:
+            return (
+                f"{done} On items like these, uniform measurement would need about "
+                f"{float(f'{uniform:.2g}'):,.10g}{unit} to do as well, {uniform / price:.1f} "
+                "times as much"
+            )
+    return done

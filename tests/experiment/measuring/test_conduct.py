@@ -17,7 +17,7 @@ def test_the_verdicts_are_those_of_decide_at_any_concurrency(client, tmp_path, c
     said = capsys.readouterr().err
     assert "Stage 2 of 2: " in said
     assert "items in doubt" in said
-    assert "Uniform measurement would need about" in said
+    assert "uniform measurement would need about" in said
     pd.testing.assert_frame_equal(verdicts, decide(small_plan(), one), check_exact=True)
     assert verdicts["units"].sum() == len(pd.read_csv(one)) == 240
     assert verdicts["decision"][:5].sum() == 0

@@ -28,7 +28,7 @@ class QuestionKeys:
     @classmethod
     def checked(cls, keys: Mapping[str, Any], kind: Kind, prefix: str = "") -> Self:
         """Raises InputError, with `prefix` before each key."""
-        arms = () if keys.get("arms") is None else _arms(f"{prefix}arms", keys["arms"])
+        arms = checked_arms(f"{prefix}arms", keys.get("arms"))
         region = Region.checked(keys, _differences(kind) if arms else kind, prefix)
         given = [key for key in QUESTIONS if keys.get(key) is not None]
         if len(given) > 1:
@@ -75,7 +75,9 @@ class QuestionKeys:
             )
 
 
-def _arms(name: str, value: Any) -> tuple[str, ...]:
+def checked_arms(name: str, value: Any) -> tuple[str, ...]:
+    if value is None:
+        return ()
     names = [str(each).strip() for each in value] if isinstance(value, list | tuple) else []
     if len(names) != 2 or names[0] == names[1] or not all(names):
         raise InputError(
