@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from itertools import combinations, permutations
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,9 @@ def combined(stores: Mapping[str, xr.Dataset]) -> xr.Dataset:
     ds = xr.merge(placed, join="outer", compat="no_conflicts", combine_attrs="override")
     ds["status"] = ds["status"].fillna(NOT_RUN).astype("int8")
     ds.attrs = _attributes(datasets, dims)
+    if (base := _base_study(datasets)) is not None:
+        own = {dims[key]: [each[base]] for key, each in labels.items()}
+        ds.attrs["base"] = json.dumps(own | {"p0": datasets[base]["p0"].values.tolist()})
     return with_marks(ds, doubtful).sortby(list(ds.indexes))
 
 
@@ -49,6 +53,26 @@ def _whole(name: str, ds: xr.Dataset) -> xr.Dataset:
             "cannot be combined with other stores; load it alone, or give the originals"
         )
     return ds
+
+
+def _base_study(datasets: Sequence[xr.Dataset]) -> int | None:
+    """Which of them is the study that `vary` made others from, if just one is.
+
+    A variation records the whole config, `vary` included, so only its store's name tells it from
+    the base: that is the base's name with a suffix. The base may have been run without `vary`.
+    """
+    configs = [[run["config"] for run in decoded(ds.attrs, "provenance")] for ds in datasets]
+    varied = {_store_name(config) for own in configs for config in own if config.get("vary")}
+    bases = [
+        number
+        for number, own in enumerate(configs)
+        if any(name.startswith(f"{_store_name(config)}_") for config in own for name in varied)
+    ]
+    return bases[0] if len(bases) == 1 else None
+
+
+def _store_name(config: Mapping[str, Any]) -> str:
+    return PurePath(str(config.get("store"))).name.removesuffix(".zarr")
 
 
 def _differences(datasets: Sequence[xr.Dataset]) -> dict[str, list[Any]]:

@@ -155,3 +155,22 @@ def test_each_variation_has_a_store_and_they_load_as_one(sweep, store):
         < risk.sel(p0=0.3, truth_mu1=1)
     )
     assert [axes.get_xlabel() for axes in plot(ds, "variations").axes] == ["$p(0)$", "truth.mu1"]
+
+
+def test_the_variations_figure_marks_the_base_study_though_it_has_the_fewest_trials(sweep, store):
+    def marked(ds):
+        return [
+            axes.collections[-1].get_segments()[0][0, 0] for axes in plot(ds, "variations").axes
+        ]
+
+    study = *FEW, "policies=[na]", "model.mu1=2"
+    sweep(*study, "seeds=2")  # So the base has no record of `vary`.
+    assert marked(sweep(*study, "seeds=2", "vary.model.mu1=[1,2]")) == [2]
+    sweep(*study, "seeds=2", "vary.p0=[0.05]")
+    for change, suffix in (("model.mu1=1", "mu1-1"), ("p0=0.05", "p0-0.05")):
+        sweep(*study, "seeds=7", change, f"store='{store.with_name(f'study_{suffix}.zarr')}'")
+    ds = load(sorted(store.parent.glob("*.zarr"), reverse=True))
+    assert marked(ds) == [0.1, 2]
+    assert marked(ds.sel(mu1=[2])) == [0.1]
+    del ds.attrs["base"]  # As for stores that were made one by one.
+    assert marked(ds) == [0.1, 2]
