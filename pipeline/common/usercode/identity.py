@@ -8,11 +8,12 @@ import hashlib
 import json
 import re
 import sys
+from argparse import Namespace
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from enum import Enum
 from pathlib import Path, PurePath
-from types import FunctionType, MethodType
+from types import FunctionType, MethodType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -104,7 +105,7 @@ def _is_plain_json(value: Any) -> bool:
 
 
 def _as_data(value: Any, parents: tuple[int, ...] = ()) -> Any:
-    """Plain values with a stable `repr`. Code, and a library's objects, count by name alone.
+    """Plain values with a stable `repr`. Code, and most libraries' objects, count by name alone.
 
     Numbers are rounded to about nine digits, since the last ones can vary with the processor.
     """
@@ -136,7 +137,12 @@ def _as_data(value: Any, parents: tuple[int, ...] = ()) -> Any:
     pandas = sys.modules.get("pandas")
     if pandas and isinstance(value, pandas.DataFrame | pandas.Series):
         return value.to_csv(float_format="%.9g", lineterminator="\n")
-    if is_users(type(value)):
+    if isinstance(value, np.random.Generator):
+        return inside(value.bit_generator.state)
+    stats = sys.modules.get("scipy.stats")
+    if stats and isinstance(getattr(value, "dist", None), stats.rv_continuous | stats.rv_discrete):
+        return inside((value.dist.name, value.args, value.kwds))
+    if is_users(type(value)) or isinstance(value, SimpleNamespace | Namespace):
         return type(value).__name__, inside(_attributes(value))
     return str(getattr(value, "__name__", type(value).__name__))
 

@@ -1,3 +1,4 @@
+from argparse import Namespace
 from collections import defaultdict
 from functools import cached_property, partial
 from pathlib import Path
@@ -5,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from pipeline.common.usercode.registration import register
 from pipeline.common.usercode.settings import changes
@@ -61,6 +63,11 @@ def looped(x):
         lambda x: pd.Series(np.where(np.arange(5000) == 2500, x, 0)),
         lambda x: np.where(np.arange(5000) == 2500, 1 + x * 1e-7, 0),
         lambda x: np.ma.array([1, 2], mask=[x == 1, False]),
+        lambda x: Namespace(share=x),
+        lambda x: stats.norm(0, x),
+        lambda x: stats.gamma(a=x),
+        lambda x: (stats.norm, stats.cauchy)[x - 1](),
+        lambda x: np.random.default_rng(x),
         lambda x: (np.mean, np.median)[x - 1],
         lambda x: (np.sin, np.cos)[x - 1],
         lambda x: partial(np.quantile, q=x / 10),
