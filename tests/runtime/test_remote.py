@@ -1,6 +1,7 @@
 """A real `dask scheduler` and `dask worker`, started by the scripts in cluster/."""
 
 import json
+import re
 import shutil
 import socket
 import ssl
@@ -89,6 +90,10 @@ def test_workers_with_other_code_are_named_and_contribute_nothing(
     assert "root_seed + 1" in jobs.read_text()
     (bare / "pipeline").mkdir(parents=True)
     (bare / "pipeline" / "__init__.py").touch()
+    (newer := tmp_path / "newer_python.py").write_text(
+        "import types, pipeline.runtime.worker as worker\n"
+        "worker.sys = types.SimpleNamespace(version_info=(3, 99, 0))\n"
+    )
 
     address, _ = dask.scheduler()
     dask("worker", address, "--no-nanny", "--name=good")
@@ -100,7 +105,8 @@ def test_workers_with_other_code_are_named_and_contribute_nothing(
         study = pool.submit(remote, store, address, *LONG, "batch=20")
         for name, folder in (("edited", edited), ("bare", bare)):
             dask("worker", address, "--no-nanny", f"--name={name}", PYTHONPATH=str(folder))
-        client.wait_for_workers(3, timeout=60)
+        dask("worker", address, "--no-nanny", "--name=newer", f"--preload={newer}")
+        client.wait_for_workers(4, timeout=60)
         gate.set()
         assert blocker.result()
         assert_same_bits(study.result(), undisturbed_long)
@@ -108,6 +114,7 @@ def test_workers_with_other_code_are_named_and_contribute_nothing(
     errors = capsys.readouterr().err
     assert f"worker {workers['edited']} has different code" in errors
     assert f"worker {workers['bare']} has different code" in errors
+    assert re.search(f"{workers['newer']} has different code and gets no work.*Python 3.99", errors)
     assert workers["good"] not in errors
 
 
