@@ -50,6 +50,8 @@ class Program(Protocol):
 class Model(Problem):
     """A problem whose trials can be simulated, and whose least loss can be computed."""
 
+    has_exact_posterior = True  # Whether `log_odds` are the true odds of the model's own draws.
+
     @abstractmethod
     def draw(self, key: Key) -> Draw:
         """A truth and its readings, fixed by the key."""

@@ -58,7 +58,7 @@ def _candidates(check: Check) -> Check:
 
 _GROUPS = ("two_group", "groups")
 _BLUES, _REDS = ("#74add1", "#2c7bb6", "#08306b"), ("#f4a0a0", "#de2d26", "#7f0000")
-_PURPLES = ("#b2abd2", "#6a3d9a", "#3f007d")
+_PURPLES, _GREENS = ("#b2abd2", "#6a3d9a", "#3f007d"), ("#a1d99b", "#31a354", "#00441b")
 _baseline = partial(Entry, models=_GROUPS, at_best=True)
 _distilled = partial(
     _baseline,
@@ -103,6 +103,7 @@ POLICIES = {
     "olfc": Entry("olfc.Olfc", "OLFC", _BLUES, {"calibration_trials": _trials}, models=_GROUPS),
     "optimal": Entry("optimal.Optimal", "optimal", _REDS),
     "learnt": Entry("learnt.Learnt", "learnt", _PURPLES, models=("threshold",), yields=True),
+    "halving": Entry("halving.Halving", "halving", _GREENS, models=("threshold",), yields=True),
     "ds": _distilled("DS", fixed={"bayesian": False}),
     "dsb": _distilled("DSB", fixed={"bayesian": True}),
     "st": _thresholding("ST", fixed={"bayesian": False}),

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pipeline.common.errors import InputError
 from pipeline.models.state import Problem
 from pipeline.models.two_group.model import TwoGroups
 from pipeline.numerics.checks import Flags, Floats
@@ -33,6 +34,12 @@ def line_of(problem: Problem) -> Line:
     if not isinstance(problem, Threshold):
         return _between_groups(problem)
     question, groups = problem.question, problem.prior.known
+    if problem.obstacle(1):
+        raise InputError(
+            "a sequential rule compares each item's mean with a fixed threshold, so it cannot run "
+            "with model.top, model.bottom, model.bh or model.arms; choose from na, learnt and, for "
+            "top or bottom, halving"
+        )
     if question.boundaries:
         line = Line(np.array([question.boundaries])[:, [0, -1]], question.answers)
     else:

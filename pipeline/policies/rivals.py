@@ -103,6 +103,7 @@ def _tuned(
     site: BuiltInSite, rule: Callable[[float], _Rival], name: str, given: float | Sequence[float]
 ) -> Any:
     """Of several constants, the best on draws that no trial is scored on."""
+    line_of(site.problem)  # Refuses a question without one before any trial is run.
     if not isinstance(given, Sequence):
         return rule(given)
     losses = [site.loss(rule(each), name="candidate") for each in given]

@@ -38,7 +38,11 @@ class Trace:
             name: np.concatenate([fold[name] for fold in self._folds], axis=-1)
             for name in self._folds[0]
         }
-        return {name: (("stage", "test")[-v.ndim :], v) for name, v in joined.items()}
+        variables = {name: (("stage", "test")[-v.ndim :], v) for name, v in joined.items()}
+        if (tests := joined["truth"].size) < joined["stage_units"].shape[-1]:
+            for name in ("stage_units", "stage_readings"):
+                variables[name] = ("stage", "test", "arm"), joined[name].reshape(-1, tests, 2)
+        return variables
 
 
 def _log_odds(state: State) -> Floats:

@@ -93,10 +93,14 @@ class Simulated(World):
 
     def risk(self, draw: Draw, state: State, decisions: Flags) -> float:
         problem = self.problem
+        if not problem.has_exact_posterior:
+            return math.nan
         log_odds = state.log_odds if state.problem is problem else problem.log_odds(state)
         return posterior_loss(log_odds, decisions, problem.miss_cost)
 
     def _tuning_loss(self, policy: BasePolicy, key: Key, budget: float, stages: int) -> float:
+        if not self.problem.has_exact_posterior:
+            return super()._tuning_loss(policy, key, budget, stages)
         draw = self._tuning_draw(key)
         trial = policy, self.problem, draw, budget, stages
         risk = foreseen_risk(*trial)
@@ -119,6 +123,8 @@ class Misjudged(World):
         return self.truth.miss_cost
 
     def risk(self, draw: Draw, state: State, decisions: Flags) -> float:
+        if not self.truth.has_exact_posterior:
+            return math.nan
         evidence = draw.as_gaussian(state) if isinstance(draw, HeavyTailed) else state
         return posterior_loss(self.truth.log_odds(evidence), decisions, self.miss_cost)
 

@@ -20,10 +20,13 @@ def replayed(study: Study, limits: Limits) -> tuple[dict[float, Folds], dict[str
     from pipeline.tables.pilots import read_pilot  # Most studies read no file.
 
     assert study.replay is not None
-    readings, labels = read_pilot(study.replay.readings, study.replay.labels, study.replay.keys)
+    files = study.replay.readings, study.replay.labels
+    arms = vars(study.model).get("arms") or ()
+    readings, labels = read_pilot(*files, study.replay.keys, arms=arms)
     if labels is None:
         world = Redrawn(study.model.recorded(readings, limits))
-        digest = table_digest(readings.index, readings.value, readings.units, readings.squares)
+        series = 2 * readings.index + readings.arm if readings.arms else readings.index
+        digest = table_digest(series, readings.value, readings.units, readings.squares)
         settings = {"model.n": world.problem.n, "data": digest}
         return {label(float(world.problem.p)): (Fold(world, world),)}, settings
     recording = study.model.recording(readings, labels)

@@ -14,7 +14,7 @@ from pipeline.simulation.worlds import Fold, Misjudged, Simulated
 from pipeline.study.spec import Study
 
 # A policy's readings and units would mean nothing if these were not as it is told.
-_SHARED = ("n", "kind", "scale")
+_SHARED = ("n", "kind", "scale", "arms")
 
 
 def simulated(study: Study, limits: Limits) -> tuple[dict[float, Folds], dict[str, Any]]:

@@ -90,7 +90,7 @@ class Threshold(Model):
         for rows in tables:
             check_readings(kind, rows)
         totals = None if pilot is None else Totals.of(pilot, 0 if labels is None else labels.size)
-        likelihood = likelihoods_of(kind).for_readings(kind, tables, question.boundaries)
+        likelihood = likelihoods_of(kind).for_readings(kind, tables, cls.means_asked(question))
         model = cls(
             kind,
             question,
@@ -112,6 +112,11 @@ class Threshold(Model):
         evidence = likelihood.evidence(Totals.joined(totals, *map(Totals.of, readings)))
         with one_thread:
             return replace(model, prior=GivenPrior(learn_labelled(evidence, labels, share)))
+
+    @staticmethod
+    def means_asked(question: Question) -> tuple[float, ...]:
+        """The question's boundaries, if they are on the scale of the readings."""
+        return question.boundaries
 
     @property
     def p(self) -> float:

@@ -26,6 +26,7 @@ from pipeline.numerics.unit_sampler import UnitSampler
 _CELLS, _CELLS_PER_E_FOLD, _FINEST = 60, 8.0, 2e-4
 _PARTS = 8  # Of a cell, to find the mean within it.
 _TAIL = 1e-9
+_MOST_QUANTILES = 20_000
 _MOST_OFF_SCALE = 0.25
 
 
@@ -63,11 +64,21 @@ class Named:
     support: tuple[float, float]
 
     def draw(self, key: Key, n: int) -> ThresholdDraw:
-        means = np.clip(self._law.rvs(n, random_state=generator(key)) * 1.0, *self.support)
+        means = self.means(n, generator(key))
         return ThresholdDraw(key, self.question.answers(means), self.likelihood.items(means))
 
-    def distribution(self, region: Region) -> Distribution:
-        """Raises InputError if much of it is off the scale."""
+    def means(self, n: int, random: np.random.Generator) -> Floats:
+        means: Floats = np.clip(self._law.rvs(n, random_state=random) * 1.0, *self.support)
+        return means
+
+    def region(self, n: int) -> Region:
+        """What the question comes down to, for this many items."""
+        count = min(10 * n, _MOST_QUANTILES)
+        means = np.clip(self._law.ppf((np.arange(count) + 0.5) / count), *self.support)
+        return self.question.region_among(means, np.full(count, n / count))
+
+    def check(self) -> None:
+        """Raises InputError if much of the distribution is off the scale."""
         law, (low, high) = self._law, self.support
         off_scale = float(law.cdf(np.nextafter(low, -np.inf)) + law.sf(high))
         if off_scale > _MOST_OFF_SCALE and math.isinf(high):
@@ -81,6 +92,9 @@ class Named:
                 f"model.means.args with a location and a scale, as in [2, 2, {low:g}, "
                 f"{high - low:g}] for a beta distribution"
             )
+
+    def distribution(self, region: Region) -> Distribution:
+        law, (low, high) = self._law, self.support
         quantiles = np.clip(law.ppf(ndtr(np.linspace(-6, 6, 121))), low, high)
         discrete = hasattr(law.dist, "pmf")
         if discrete and quantiles[-1] - quantiles[0] < 1e6:

@@ -12,6 +12,7 @@ from pipeline.models.grid.arms.levels import Levels, learn_levels
 from pipeline.models.grid.axis import nearest
 from pipeline.models.grid.batches import NO_NAME, NO_STAGE, BatchTotals
 from pipeline.models.grid.model import Threshold
+from pipeline.models.grid.question import Question
 from pipeline.models.state import State
 from pipeline.numerics.checks import Flags, Floats, Integers
 from pipeline.numerics.threads import one_thread
@@ -28,6 +29,11 @@ class TwoArms(Threshold):
     """
 
     levels: Levels | None = None  # If they are not to be learnt.
+    has_exact_posterior = False  # Even a study's model learns the distribution of the two means.
+
+    @staticmethod
+    def means_asked(question: Question) -> tuple[float, ...]:
+        return ()
 
     @property
     def n_series(self) -> int:

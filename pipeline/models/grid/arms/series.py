@@ -24,3 +24,15 @@ def check_arms(readings: "Readings") -> None:
                 f"no row is of the arm {arm!r}; correct its name under `arms`, or give its "
                 "readings too",
             )
+
+
+def check_pairs(readings: "Readings") -> None:
+    """Raises InputError unless every item has readings in both arms."""
+    check_arms(readings)
+    counts = np.bincount(by_series(readings).index, minlength=2 * len(readings.items))
+    for item, arm in np.argwhere(counts.reshape(-1, 2) == 0)[:1]:
+        raise readings.error(
+            int(np.argmax(readings.index == item)),
+            f"{readings.items[item]!r} has no readings in the arm {readings.arms[arm]!r}, so a "
+            "replay has no truth for it; add some, or leave the item out",
+        )
