@@ -19,7 +19,7 @@ _AVERAGES, _GAPS = 24, 25  # Cells of the fit.
 _AVERAGE_SPLINES, _GAP_SPLINES, _STRENGTH = 10, 11, 0.3
 _MOST_ITEMS = 1000  # That the fit looks at.
 _CELLS, _DIFFERENCES = 96, 161  # Of the table.
-_FLOOR = 1e-4  # Of an even density, so that no level is ruled out.
+_FLOOR = 1e-4  # Of the greatest density, so that no level is ruled out.
 
 
 class Levels(Protocol):
@@ -93,29 +93,28 @@ class LearntLevels:
     @cached_property
     def _differences(self) -> Floats:
         low, high = self.transform.mean_at(np.array(self.span))
-        return _closing_in(high - low, (high - low) / 1000, _DIFFERENCES)
+        return _closing_in(0.999 * (high - low), (high - low) / 1000, _DIFFERENCES)
 
     def _nearest(self, differences: Floats) -> Integers:
-        return np.searchsorted((self._differences[:-1] + self._differences[1:]) / 2, differences)
+        return np.searchsorted(_middles(self._differences), differences)
 
     @cached_property
     def _table(self) -> Floats:
         """By [arm, edge, difference]: the chance that the arm's position is below the edge."""
-        transform, (low, high) = self.transform, self.span
-        edges = np.linspace(low, high, _CELLS + 1)
-        own = (edges[:-1, None] + edges[1:, None]) / 2
-        least, most = transform.mean_at(np.array(self.span))
-        table = np.zeros((2, _CELLS + 1, _DIFFERENCES))
+        transform, table = self.transform, np.zeros((2, _CELLS + 1, _DIFFERENCES))
+        edges = transform.mean_at(np.linspace(*self.span, _CELLS + 1))[:, None]
         for arm, sign in enumerate((1, -1)):
-            means = transform.mean_at(own) - sign * self._differences
-            other = np.clip(transform.position(np.clip(means, least, most)), own[0], own[-1])
-            logs = np.interp((own + other) / 2, *self.averages)
-            logs += np.interp(sign * (own - other), *self.gaps)
-            # A step in the difference is a longer step in position near an end.
-            density = np.exp(logs - logs.max(axis=0)) * ((least <= means) & (means <= most))
-            density /= np.sqrt(transform.stretch(transform.mean_at(other)))
-            density += _FLOOR * density.mean(axis=0) + 1e-300
-            table[arm, 1:] = np.cumsum(density, axis=0) / density.sum(axis=0)
+            # The cells are cut to where both means are on the scale.
+            gaps = sign * self._differences
+            means = np.clip(edges, edges[0] + np.maximum(gaps, 0), edges[-1] + np.minimum(gaps, 0))
+            own, other = map(transform.position, (means, np.maximum(means - gaps, edges[0])))
+            logs = np.interp(_middles(own + other) / 2, *self.averages)
+            logs += np.interp(sign * _middles(own - other), *self.gaps)
+            # From a density in the two positions to one in a position and the difference.
+            steps = np.diff(own, axis=0) * np.diff(other, axis=0)
+            steps /= np.maximum(np.diff(means, axis=0), 1e-12 * (edges[-1] - edges[0]))
+            weights = steps * (np.exp(logs - logs.max(axis=0)) + _FLOOR)
+            table[arm, 1:] = np.cumsum(weights, axis=0) / weights.sum(axis=0)
         return table
 
 
@@ -184,3 +183,7 @@ def _likelihood(
 def _closing_in(reach: float, finest: float, count: int) -> Floats:
     """Values from −`reach` to `reach`, even within `finest` of 0 and ever sparser beyond."""
     return finest * np.sinh(np.linspace(-1, 1, count) * math.asinh(reach / finest))
+
+
+def _middles(edges: Floats) -> Floats:
+    return (edges[:-1] + edges[1:]) / 2
