@@ -20,10 +20,9 @@ _TEXT = "tag:yaml.org,2002:str"
 
 def read_plan(path: str | os.PathLike[str], keys: Collection[str]) -> dict[str, Any]:
     """The keys that the file gives. The files that it names are looked for beside it."""
-    if (decoded := decode(read_bytes(os.fspath(path)))) is None:
-        raise InputError(f"{path}: not text in UTF-8, UTF-16 or cp1252; save the plan as UTF-8")
+    text, _ = decode(os.fspath(path), read_bytes(os.fspath(path)))
     try:
-        loader = _StrictLoader(decoded[0])
+        loader = _StrictLoader(text)
         plan = fields.section("", loader.get_single_data(), keys)
     except RecursionError:
         raise InputError(f"{path}: nested too deeply to be a plan") from None
@@ -31,7 +30,7 @@ def read_plan(path: str | os.PathLike[str], keys: Collection[str]) -> dict[str, 
         mark = getattr(error, "problem_mark", None)
         place = f", line {mark.line + 1}" if mark else ""
         cause = getattr(error, "problem", None) or "this is not YAML text"
-        if "\u00a0" in decoded[0]:
+        if "\u00a0" in text:
             cause += "; look for a no-break space, which YAML does not take as a space"
         raise InputError(f"{path}{place}: {cause}") from None
     except InputError as error:

@@ -20,6 +20,8 @@ Integers: TypeAlias = NDArray[np.int64]
 # A name that only looks guarded is guarded too, so that removing one guard is always right.
 _FORMULA = re.compile(r"['\s]*[=+\-@＝＋－＠]")
 _PADDING = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\ufeff\u200b"
+# Not NFKC, which would turn 10² into 102.
+_NUMERALS = str.maketrans("−－＋．，０１２３４５６７８９\u00a0\u202f\u2009", "--+.,0123456789   ")
 
 
 def guard(name: str) -> str:
@@ -35,6 +37,10 @@ def unpadded(text: str) -> str:
     return text.strip(_PADDING)
 
 
+def tidy(text: str) -> str:
+    return (text if text.isascii() else text.translate(_NUMERALS)).strip()
+
+
 def match_key(name: str) -> str:
     """Equal for names that differ only in padding, or in how an accent is stored."""
     return unicodedata.normalize("NFC", name.strip(_PADDING))
@@ -44,7 +50,10 @@ def as_text(cell: object) -> str:
     if isinstance(cell, float | np.floating):
         # A workbook keeps the whole number 7 as 7.0.
         return str(cell).removesuffix(".0") if cell == cell else ""
-    return "" if cell is None else str(cell)
+    if isinstance(cell, bytes):  # Some writers of Parquet do not mark text as text.
+        return cell.decode(errors="backslashreplace")
+    # JSON can hold half of a character, which could not be printed.
+    return "" if cell is None else str(cell).encode(errors="replace").decode()
 
 
 def show(cell: object) -> str:
@@ -65,11 +74,6 @@ def and_more(total: int | np.integer) -> str:
 
 def first(flags: Flags) -> int:
     return int(flags.argmax())
-
-
-def as_cells(cells: list[Any]) -> Cells:
-    """Unlike `np.array`, this leaves a cell that is a list as one cell."""
-    return np.fromiter(cells, object, len(cells))
 
 
 def is_blank(row: Iterable[object]) -> bool:

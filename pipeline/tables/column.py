@@ -2,14 +2,19 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from decimal import Decimal
 from functools import cached_property
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from pipeline.tables.cells import Cells, Flags, Integers, as_cells, as_text, first, numbered
+from pipeline.tables.cells import Cells, Flags, Floats, Integers, as_text, first, numbered, tidy
+
+LISTS = {list, tuple, np.ndarray}
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,37 +24,22 @@ class Column:
     title: str = ""  # as messages show it
 
     @classmethod
-    def of(cls, given: list[Any] | Cells) -> Self:
-        """From an array of numbers, or from any objects, with None for an empty cell."""
-        if isinstance(given, np.ndarray):
-            codes, numbers = pd.factorize(given, use_na_sentinel=False)
-            return cls(numbers, codes.astype(np.int64))
-        kinds = set(map(type, given))
+    def of(cls, given: "list[Any] | pd.Series[Any]") -> Self:
+        if isinstance(given, pd.Series):
+            if isinstance(given.dtype, np.dtype) and given.dtype.kind in "biuf":
+                codes, numbers = pd.factorize(given.to_numpy(), use_na_sentinel=False)
+                return cls(numbers, codes)
+            if isinstance(given.dtype, pd.StringDtype | pd.CategoricalDtype):
+                codes, distinct = pd.factorize(given, use_na_sentinel=False)
+                return cls(distinct.to_numpy(object, na_value=""), codes)
+            given = given.astype(object).where(given.notna(), None).tolist()
+        kinds, codes = set(map(type, given)), np.arange(len(given))
         if kinds == {float}:
-            return cls.of(np.array(given))
-        codes = np.arange(len(given))
+            return cls.of(pd.Series(np.array(given)))
         if bool not in kinds or not kinds & {int, float}:  # True equals 1, but is another name.
             with suppress(TypeError):  # A list has no hash.
                 given, codes = numbered(given)
-        return cls(as_cells(["" if cell is None else cell for cell in given]), codes)
-
-    @classmethod
-    def of_arrow(cls, array: Any) -> "Column":
-        """From a pyarrow ChunkedArray."""
-        kind = array.type
-        is_whole = pa.types.is_integer(kind) or pa.types.is_boolean(kind)
-        if pa.types.is_floating(kind) or (is_whole and not array.null_count):
-            return cls.of(np.asarray(array.to_numpy()))
-        if not (pa.types.is_dictionary(kind) or kind in (pa.string(), pa.large_string())):
-            return cls.of(array.to_pylist())
-        coded = array.dictionary_encode().combine_chunks()
-        cells = coded.dictionary.to_numpy(zero_copy_only=False)
-        if coded.dictionary.type == pa.binary():  # Some writers do not mark text as text.
-            cells = as_cells([cell.decode() for cell in cells])
-        codes = coded.indices.cast(pa.int64()).fill_null(-1).to_numpy()
-        if not (array.null_count or pa.types.is_dictionary(kind)):
-            return cls(cells, codes)
-        return cls(np.append(cells.astype(object), ""), codes).take(np.arange(len(codes)))
+        return cls(np.fromiter(("" if x is None else x for x in given), object, len(given)), codes)
 
     def __getitem__(self, position: int) -> object:
         return self.cells[self.codes[position]]
@@ -59,23 +49,33 @@ class Column:
 
     def take(self, rows: Flags | Integers) -> "Column":
         codes, used = pd.factorize(self.codes[rows])
-        return Column(self.cells[used], codes.astype(np.int64), self.title)
+        return Column(self.cells[used], codes, self.title)
 
     def is_empty(self) -> Flags:
-        if self.cells.dtype != object:
-            return np.asarray(np.isnan(self.cells))[self.codes]
-        empty = [
-            not cell.strip() if isinstance(cell, str) else isinstance(cell, float) and cell != cell
-            for cell in self.cells.tolist()
-        ]
-        return np.array(empty, dtype=bool)[self.codes]
+        numbers, texts = self.numerals
+        return (np.isnan(numbers) & np.asarray(pc.equal(texts, ""), dtype=bool))[self.codes]
 
     @cached_property
     def kinds(self) -> set[type]:
         return set(map(type, self.cells if self.cells.dtype == object else self.cells[:1]))
 
+    @cached_property
+    def numerals(self) -> tuple[Floats, Any]:
+        """Each cell's number if it is stored as one, and its text if not, as a pyarrow array."""
+        if self.cells.dtype != object:
+            return self.cells.astype(float), pa.repeat("", self.cells.size)
+        numbers, texts = np.full(self.cells.size, np.nan), self.cells.tolist()
+        if self.kinds == {str} and "".join(texts).isascii():
+            return numbers, pc.ascii_trim_whitespace(pa.array(texts))
+        numeric = {kind for kind in self.kinds if issubclass(kind, Real | Decimal | np.bool_)}
+        for at, cell in enumerate(texts):
+            if type(cell) in numeric and not (type(cell) is int and abs(cell) > 1e308):
+                numbers[at], texts[at] = cell, ""
+            else:
+                texts[at] = "[]" if type(cell) in LISTS else tidy(as_text(cell))
+        return numbers, pa.array(texts, pa.string())
+
     def texts(self) -> tuple[list[str], Integers]:
         """The distinct texts in order of first appearance, and each row's position among them."""
-        cells = self.cells.tolist() if self.kinds == {str} else list(map(as_text, self.cells))
-        texts, merged = numbered(cells)
+        texts, merged = numbered(list(map(as_text, self.cells)))
         return texts, merged[self.codes]

@@ -5,46 +5,48 @@ how many of them agree. Comparing readings, not bytes, finds a copy that was sor
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterator
+from itertools import combinations
 
 import numpy as np
+import pandas as pd
 
-from pipeline.tables.cells import Flags, Floats, Integers
+from pipeline.tables.cells import Flags, first, grouped
 
 _LEAST_SURPRISE = 7  # −ln of the chance of so many agreements
 _LEAST_UNUSUAL = 20  # readings other than the commonest, before a whole run of them is a copy
 
 
-class Log(NamedTuple):
-    """One source's entries that were not lost. Codes mean the same in every log."""
+def copies(entries: pd.DataFrame, has_stages: list[bool]) -> Iterator[tuple[int, int, str]]:
+    """For each source that repeats an earlier one: its first such entry, the other, and the sign.
 
-    item: Integers
-    stage: Integers
-    value: Floats
-    units: Floats
-    reading: Integers  # a code for the value and its units, in the order of the values
-    row: Integers  # a code for the item and the reading
+    `entries` has the columns source, item, stage, value and units.
+    """
+    entries = entries.dropna()
+    reading = entries.groupby(["value", "units"]).ngroup().to_numpy()  # in the order of the values
+    entries = entries.assign(reading=reading, row=grouped(entries["item"].to_numpy(), reading))
+    for (source, old), (other, new) in combinations(entries.groupby("source"), 2):
+        by_stage = has_stages[source] and has_stages[other]  # type: ignore[call-overload]
+        stages = np.intersect1d(old["stage"].unique(), new["stage"].unique()) if by_stage else []
+        for stage in stages:
+            earlier, later = old[old["stage"] == stage], new[new["stage"] == stage]
+            yes, no = (later["value"].eq(value).sum() for value in (1, 0))
+            may_be_chance = yes + no == len(later) and min(yes, no) < _LEAST_UNUSUAL
+            if not may_be_chance and np.array_equal(np.sort(earlier["row"]), np.sort(later["row"])):
+                yield later.index[0], old.index[0], f"stage {stage} has the same readings as"
+        if (len(stages) or not by_stage) and (shared := _copied(old, new, by_stage)).any():
+            sign = f"{shared.sum():,} of these {shared.size:,} readings are also"
+            yield new.index[first(shared)], old.index[0], sign
 
 
-def repeated_stage(earlier: Log, later: Log) -> int | None:
-    """The first stage that has just the same readings in both."""
-    for stage in np.intersect1d(earlier.stage, later.stage).tolist():
-        old, new = earlier.row[earlier.stage == stage], later.row[now := later.stage == stage]
-        yes, no = (np.count_nonzero(later.value[now] == value) for value in (1, 0))
-        may_be_chance = yes + no == new.size and min(yes, no) < _LEAST_UNUSUAL
-        if old.size == new.size and not may_be_chance and (np.sort(old) == np.sort(new)).all():
-            return int(stage)
-    return None
-
-
-def copied(earlier: Log, later: Log, by_stage: bool) -> Flags:
+def _copied(earlier: pd.DataFrame, later: pd.DataFrame, by_stage: bool) -> Flags:
     """The later log's readings that seem to be copies of the earlier one's."""
-    stages = max(earlier.stage.max(), later.stage.max()) + 1
-    old, new = (log.row * stages + log.stage * by_stage for log in (earlier, later))
-    shorter = min(earlier, later, key=lambda log: log.row.size)
-    size = shorter.row.size
+    logs, size = (earlier, later), min(len(earlier), len(later))
+    stages = max(log["stage"].max() for log in logs) + 1
+    old, new = ((log["row"] * stages + log["stage"] * by_stage).to_numpy() for log in logs)
     # However coarse the readings are, a log that grew begins with its own earlier export.
-    if (old[:size] == new[:size]).all() and size - _counts(shorter.reading).max() >= _LEAST_UNUSUAL:
+    unusual = size - np.bincount(later["reading"].iloc[:size]).max()
+    if (old[:size] == new[:size]).all() and unusual >= _LEAST_UNUSUAL:
         return np.arange(new.size) < size
 
     shared = np.isin(new, old)
@@ -52,30 +54,25 @@ def copied(earlier: Log, later: Log, by_stage: bool) -> Flags:
     if count < 0.2 * size:
         return nothing
     # How often two readings of one log are equal: any two, or two of an item.
-    equal = _pairs(_counts(earlier.reading)) + _pairs(_counts(later.reading))
-    in_items = _pairs(_counts(earlier.item)) + _pairs(_counts(later.item))
-    equal_in_items = _pairs(_counts(earlier.row)) + _pairs(_counts(later.row))
-    pairs = _pairs(np.array([old.size, new.size]))
-    chance = max((equal + 1) / (pairs + 1), equal_in_items / max(in_items, 1))
-    rivals = np.bincount(earlier.item, minlength=later.item.max() + 1)[later.item]
+    of_any = (_pairs("reading", *logs) + 1) / (_pairs("source", *logs) + 1)
+    chance = max(of_any, _pairs("row", *logs) / max(_pairs("item", *logs), 1))
+    rivals = np.bincount(earlier["item"], minlength=later["item"].max() + 1)[later["item"]]
     expected = float((1 - (1 - min(chance, 1)) ** rivals).sum())
     if chance > 0.1 or count <= 2 * expected:
         return nothing
     # Without replicates to show how often an item repeats itself, nearly all must agree.
-    replicates = sum(_pairs(_counts(log.item[log.units == 1])) for log in (earlier, later))
+    replicates = _pairs("item", *(log[log["units"] == 1] for log in logs))
     if replicates < size / 2 and count < 0.9 * min(size, int(np.count_nonzero(rivals))):
         return nothing
     # Agreement by chance comes with many readings that are one step from an earlier one.
-    levels = max(earlier.reading.max(), later.reading.max()) + 2
-    before, now = (log.item * levels + log.reading for log in (earlier, later))
+    levels = max(log["reading"].max() for log in logs) + 2
+    before, now = ((log["item"] * levels + log["reading"]).to_numpy() for log in logs)
     near_misses = np.isin(now[~shared], np.concatenate([before - 1, before + 1])).sum()
     surprise = count * math.log(count / expected) - count + expected  # Chernoff's bound
     return shared if surprise > _LEAST_SURPRISE and 3 * near_misses <= count else nothing
 
 
-def _counts(codes: Integers) -> Integers:
-    return np.unique(codes, return_counts=True)[1].astype(np.int64)
-
-
-def _pairs(counts: Integers) -> float:
+def _pairs(column: str, *logs: pd.DataFrame) -> float:
+    """How many pairs of entries within a log agree in the column."""
+    counts = np.concatenate([np.bincount(log[column]) for log in logs])
     return float(counts @ (counts - 1.0)) / 2

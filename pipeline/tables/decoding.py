@@ -45,8 +45,8 @@ def read_bytes(name: str) -> bytes:
     return data
 
 
-def decode(data: bytes, encoding: str | None = None) -> tuple[str, str] | None:
-    """The text and its encoding: Unicode if it is that, or else the code page. None if neither."""
+def decode(name: str, data: bytes, encoding: str | None = None) -> tuple[str, bool]:
+    """The text, and whether its code page was assumed, since it is not Unicode."""
     page = encoding or USUAL_CODE_PAGE
     # Judging one letter only, and leniently, turns off the library's guesses about language.
     match = from_bytes(
@@ -58,4 +58,9 @@ def decode(data: bytes, encoding: str | None = None) -> tuple[str, str] | None:
         preemptive_behaviour=False,
         enable_fallback=False,
     ).best()
-    return None if match is None or "\0" in str(match) else (str(match), match.encoding)
+    if match is None or "\0" in (text := str(match)):
+        raise InputError(
+            f"{name}: not a text file in UTF-8, UTF-16 with a byte-order mark or {page}. If it is "
+            "text, save it as UTF-8, or name a table's encoding, as in `encoding: utf-16-le`."
+        )
+    return text, match.encoding == USUAL_CODE_PAGE and not encoding

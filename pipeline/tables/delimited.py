@@ -3,8 +3,8 @@
 import csv
 import io
 import re
-from collections import Counter
 from contextlib import suppress
+from statistics import multimode
 from typing import Any
 
 import numpy as np
@@ -29,35 +29,26 @@ _QUOTED = rb'"[^"]*+(?:""[^"]*+)*+"'
 def from_delimited(name: str, text: bytes, layout: Layout) -> Table:
     """`text` is UTF-8."""
     check_limits(name, rows=_line_count(text) - 1)
-    top = [
-        line.decode(errors="ignore") for line in text[:_TOP_BYTES].splitlines(True)[:HEADER_ROWS]
-    ]
-    start, separator, header = _find_header(name, top, layout)
-    place = f"{name}, row {start + 1}"
-    layout = layout.for_header(header)
-    found = layout.match(header).found
-    body = text[len("".join(top[:start]).encode()) :]
-    lines = _line_count(body)
-    # Short rows are padded, so the size counts every column.
-    check_limits(name, lines * len(header), cells=(lines - 1) * sum(map(len, found.values())))
+    top = text[:_TOP_BYTES].splitlines(True)[:HEADER_ROWS]
+    start, separator, header = _find_header(name, [x.decode(errors="ignore") for x in top], layout)
+    if len(header) == 1:  # In a single column, a comma is part of a name or a number.
+        separator = _NO_SEPARATOR
+    body = text[sum(map(len, top[:start])) :]
+    lines, used = _line_count(body), sum(map(len, layout.match(header).found.values()))
+    check_limits(name, size=lines * len(header), cells=(lines - 1) * used)  # Short rows are padded.
 
     body = _with_sound_quotes(name, body, separator, start + 1)
     cells, widths = _split(body, separator, len(header))
-    rows = start + 1 + np.arange(len(widths))
+    rows, skipped = start + 1 + np.arange(len(widths)), int(any(header))
     if lines > len(widths):  # Some cells hold line breaks.
         breaks = sum(pc.count_substring_regex(each, r"\r\n|\r|\n").to_numpy() for each in cells)
         rows += np.cumsum(breaks) - breaks
-    skipped = int(any(header))
-    table = Table(
-        name,
-        rows[skipped:],
-        "delimited",
-        header,
-        lambda position: Column.of_arrow(cells[position][skipped:]),
-        layout,
-        place,
-        decimal_mark="," if separator == ";" else ".",
-    )
+
+    def load(position: int) -> Column:
+        return Column.of(cells[position][skipped:].to_pandas())
+
+    mark = "," if separator == ";" else "."
+    table = Table(name, rows[skipped:], "delimited", header, load, layout, start + 1, mark)
     _check_widths(table, widths[skipped:])
     return table
 
@@ -81,34 +72,20 @@ def _find_header(name: str, top: list[str], layout: Layout) -> tuple[int, str, l
     ]
     if candidates:
         _, negated_start, _, separator = max(candidates)
-        start, header = -negated_start, titles_of(splits[separator][-negated_start])
-    elif layout.keys.header:
-        searched = [
-            [(f"{name}, row {line}", row) for line, row in enumerate(rows, start=1)]
-            for rows in splits.values()
-        ]
-        raise missing_header(name, searched, layout)
-    else:
-        separator, width = _usual_split(splits, layout)
-        start, header = 0, [""] * width
-    # In a single column, a comma is part of a name or a number.
-    return start, separator if len(header) > 1 else _NO_SEPARATOR, header
+        return -negated_start, separator, titles_of(splits[separator][-negated_start])
+    separator = max(splits, key=lambda each: sum(len(row) > 1 for row in splits[each]))
+    if layout.keys.header:
+        raise missing_header(name, splits[separator], layout)
+    widths = [len(row) for row in splits[separator] if not is_blank(row)] or [1]
+    # Rows of replicates may be ragged, so any column that the keys name counts.
+    named = [at + 1 for ats in layout.match([""] * max(widths)).found.values() for (at,) in ats]
+    return 0, separator, [""] * max([min(multimode(widths)), *named])
 
 
 def _first_row(lines: list[str], separator: str) -> list[str]:
     with suppress(csv.Error):
         return next(csv.reader(lines, delimiter=separator, skipinitialspace=True))
     return []
-
-
-def _usual_split(splits: dict[str, list[list[str]]], layout: Layout) -> tuple[str, int]:
-    """Without a header: the separator that most lines have, and the number of columns."""
-    separator = max(splits, key=lambda each: sum(len(row) > 1 for row in splits[each]))
-    widths = Counter(len(row) for row in splits[separator] if not is_blank(row)) or Counter([1])
-    # Rows of replicates may be ragged, so any column that the keys name counts.
-    found = layout.match([""] * max(widths)).found.values()
-    named = [at + 1 for places in found for (at,) in places]
-    return separator, max([min(widths.most_common(), key=lambda n: (-n[1], n[0]))[0], *named])
 
 
 def _with_sound_quotes(name: str, body: bytes, separator: str, first_row: int) -> bytes:

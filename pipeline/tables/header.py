@@ -88,19 +88,21 @@ class Layout:
             columns = tuple(entry for entry in keys.columns if not entry[1][0].isdigit())
             where = tuple(entry for entry in keys.where if not entry[0].isdigit())
             keys = replace(keys, columns=columns, where=where)
-        return self if keys is self.keys else replace(self, keys=keys)
+        return replace(self, keys=keys)
 
     def recognised(self, row: Iterable[object]) -> set[str]:
         return set(map(column_name, row)) & {*map(column_name, self.roles), *self.claimed}
 
     def rank(self, row: Row) -> int:
         """0 for no header. Where several would do, the fullest form of readings ranks highest."""
-        found, lacking = self.for_header(row).match(row)
+        found, lacking = self.match(row)
         if lacking or not found:
             return 0
         return 1 + ("value" in found) + 2 * ("stage" in found and self.is_staged)
 
     def match(self, row: Row) -> Match:
+        if (own := self.for_header(row)).keys != self.keys:
+            return own.match(row)
         titles, names = titles_of(row), list(map(column_name, row))
         positions = defaultdict(list)
         for position, name in enumerate(names):  # A column without a title goes by its number.

@@ -46,10 +46,7 @@ def parse_names(table: Table, role: str) -> tuple[list[str], Integers]:
 
 def _parse_part(column: Column) -> tuple[list[str], Integers]:
     texts, codes = column.texts()
-    # JSON can hold half of a character, which could not be printed.
-    names = [unguard(unpadded(text.encode(errors="replace").decode())) for text in texts]
-    if names == texts and "".join(names).isascii():
-        return names, codes
+    names = [unguard(unpadded(text)) for text in texts]
     merged = numbered(list(map(match_key, names)))[1]
     return [names[i] for i in np.unique(merged, return_index=True)[1]], merged[codes]
 
@@ -116,8 +113,6 @@ class Catalogue:
         if (unknown := positions < 0).any():
             name, row = names[first(unknown)], first(unknown[codes])
             remedy = suggestion(name, self.items) or "Correct it, or add it to the items."
-            if table.is_guessed and not name.isascii():
-                remedy += f" If letters look wrong, {NAME_THE_ENCODING}."
             message = f"unknown item {show(name)}{and_more(unknown.sum())}. {remedy}"
             raise table.error(row, message, _without_summary(table, name, row))
         return positions[codes]

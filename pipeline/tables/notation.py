@@ -2,47 +2,29 @@
 
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
-from decimal import Decimal
-from numbers import Real
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.common.errors import InputError
-from pipeline.tables.cells import Flags, Floats, as_text, first, show
+from pipeline.tables.cells import Flags, Floats, as_text, first, show, tidy
 from pipeline.tables.column import Column
-from pipeline.tables.keys import TableKeys
+from pipeline.tables.header import PRIOR_FIELDS
+from pipeline.tables.keys import MEASURES, TableKeys
 from pipeline.tables.table import Table
 
 WORDS = {"yes": 1.0, "true": 1.0, "pass": 1.0, "no": 0.0, "false": 0.0, "fail": 0.0}
 LOST_WORDS = frozenset({"na", "n/a", "nan", "null", "#n/a"})
 
+_NUMERIC_ROLES = (*MEASURES, "units", "sd", *PRIOR_FIELDS, "max_units", "cost")
 _PLAIN = r"^[+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?$"
 _TWO_WAYS = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"  # 1,234
-_GROUPED = re.compile(
-    r"[+-]?[1-9][0-9]{0,2}([.,'’ \u00a0\u202f\u2009])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)([.,])[0-9]*)?"
-)
-# Not NFKC, which would turn 10² into 102.
-_ASCII_NUMERALS = str.maketrans("−－＋．，０１２３４５６７８９", "--+.,0123456789")
-_NUMBER_TYPES = (Real, Decimal, np.bool_)
+_GROUPED = r"^[+-]?[1-9][0-9]{0,2}([.,'’ ])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)[.,][0-9]*)?$"
 # Only to fill in the line that a message offers.
 _LIKELY = dict.fromkeys(["c", "y", "t", "correct", "right", "passed", "success", "positive"], 1)
 _LIKELY |= dict.fromkeys(["i", "n", "f", "incorrect", "wrong", "failed", "failure", "negative"], 0)
-
-
-class Allowed(NamedTuple):
-    """What a column may hold besides numbers and empty cells."""
-
-    remedy: str = "Correct it."
-    lost: Collection[str] = ()  # words and numbers, in lower case, that are read as NaN
-    words: bool = False  # yes/no, true/false, pass/fail and the user's `values`
-
-
-def tidy(text: str) -> str:
-    return (text if text.isascii() else text.translate(_ASCII_NUMERALS)).strip()
 
 
 def plain_number(text: str) -> float | None:
@@ -61,149 +43,133 @@ def own_number(text: str, keys: TableKeys) -> float | None:
     return dict(alike).get(text, alike[0][1] if len(alike) == 1 else None)
 
 
-def is_readable(text: str, keys: TableKeys) -> bool:
-    """Whether a cell could stand among readings."""
-    text = tidy(text)
-    is_word = (
-        text.casefold() in {"", *WORDS, *lost_codes(keys)} or own_number(text, keys) is not None
-    )
-    return is_word or plain_number(text) is not None or bool(_GROUPED.fullmatch(text))
+def as_reading(cell: object, keys: TableKeys) -> float | None:
+    """A cell's rough value, for judging what it is: NaN if it is lost, and None for other text."""
+    text = tidy(as_text(cell))
+    if not text or text.casefold() in lost_codes(keys):
+        return np.nan
+    if (own := own_number(text, keys)) is not None:
+        return own
+    number = WORDS.get(text.casefold(), plain_number(text))
+    return _grouped_number(text) if number is None else number
 
 
-class _Parsed(NamedTuple):
-    """A column's distinct cells. So far, 1,234 is read as 1.234."""
+def rough_numbers(table: Table, which: int | str) -> Floats:
+    """Those in the column of a position or a role. All are NaN if any cell is other text."""
+    if isinstance(which, int) or which in table:
+        column = table.load(which) if isinstance(which, int) else table[which]
+        numbers = [as_reading(cell, table.keys) for cell in column.cells]
+        if None not in numbers:
+            return np.array(numbers)[column.codes]
+    return np.full(len(table), np.nan)
 
-    texts: Sequence[str]  # "" for a cell that was stored as a number
-    numbers: Floats
-    is_word: Flags  # one of WORDS
-    is_own: Flags  # one of the user's `values`
-    has_two_ways: Flags
 
+def parse_numbers(
+    table: Table,
+    columns: Sequence[Column],
+    remedy: str = "Correct it.",
+    lost: Collection[str] = (),
+    words: bool = False,
+) -> list[Floats]:
+    """The columns as finite floats, with NaN for what is empty or lost.
 
-@dataclass
-class Notation:
-    """What a file's unambiguous numbers show about its use of points and commas."""
-
-    table: Table
-    decimal_marks: set[str] = field(default_factory=set)
-    thousands_marks: set[str] = field(default_factory=set)
-
-    def parse(self, columns: Sequence[tuple[Column, Allowed]]) -> list[Floats]:
-        """The columns as finite floats, with NaN for what is empty or lost."""
-        parsed = [(column, allowed, self._cells(column, allowed)) for column, allowed in columns]
-        for column, allowed, cells in parsed:
-            self._settle_marks(column, cells)
-            given, is_number = cells.numbers.copy(), ~(cells.is_word | cells.is_own)
-            own = self.table.keys.values if allowed.words else ()
-            for code, meaning in [*dict.fromkeys(allowed.lost, np.nan).items(), *own]:
-                number = float(code) if code in ("inf", "-inf") else plain_number(code)
-                if column.kinds & {bool, np.bool_}:
-                    number = {"true": 1.0, "false": 0.0}.get(code.casefold(), number)
-                if number is not None:  # so that -999 finds -999.0
-                    held = np.float32(number) if column.kinds == {np.float32} else number
-                    cells.numbers[(given == held) & is_number] = meaning
-            infinite = np.isinf(cells.numbers)[column.codes]
-            self.table.refuse(column, infinite, f"is not a finite number. {allowed.remedy}")
-        self._refuse_stray_words([(c, cells) for c, allowed, cells in parsed if allowed.words])
-        return [cells.numbers[column.codes] for column, _, cells in parsed]
-
-    def _cells(self, column: Column, allowed: Allowed) -> _Parsed:
-        size = len(column.cells)
-        numbers, (is_word, is_own) = np.full(size, np.nan), np.zeros((2, size), dtype=bool)
-        if column.cells.dtype != object:
-            return _Parsed([], column.cells.astype(np.float64), is_word, is_own, is_word)
-        texts = column.cells.tolist()
-        if column.kinds != {str}:
-            natives = tuple(kind for kind in column.kinds if issubclass(kind, _NUMBER_TYPES))
-            for code, cell in enumerate(texts):
-                is_native = type(cell) in natives and not (type(cell) is int and abs(cell) > 1e308)
-                numbers[code], texts[code] = (cell, "") if is_native else (np.nan, as_text(cell))
-        if not "".join(texts).isascii():
-            texts = [tidy(text.encode(errors="replace").decode()) for text in texts]
-        array = pc.ascii_trim_whitespace(pa.array(texts, pa.large_string()))
-
-        def matching(pattern: str) -> Flags:
-            return np.asarray(pc.match_substring_regex(array, pattern), dtype=bool)
-
-        is_plain = matching(_PLAIN) & ~np.asarray(
-            pc.is_in(array, pa.array([*allowed.lost], array.type))
-        )
-        has_two_ways = is_plain & matching(_TWO_WAYS)
-        numbers[is_plain] = pc.replace_substring(array.filter(is_plain), ",", ".").cast("double")
-        clear = array.filter(is_plain & ~has_two_ways)
-        self.decimal_marks |= {m for m in ".," if pc.any(pc.match_substring(clear, m)).as_py()}
-        for code in np.flatnonzero(~is_plain & np.asarray(pc.not_equal(array, ""))).tolist():
-            text = texts[code].strip()
-            word = text.casefold()
-            if allowed.words and (own := own_number(text, self.table.keys)) is not None:
-                numbers[code], is_own[code] = own, True
-            elif not word or word in allowed.lost:
+    Args:
+        lost: words and numbers, in lower case, that mark a lost reading.
+        words: whether yes/no, true/false, pass/fail and the user's `values` are numbers too.
+    """
+    parsed, found, is_decimal = [], [], {}
+    codes = [*dict.fromkeys(lost, np.nan).items(), *(table.keys.values if words else ())]
+    for column in columns:
+        numbers, texts = column.numerals[0].copy(), column.numerals[1]
+        is_plain = _matching(texts, _PLAIN) & ~np.asarray(pc.is_in(texts, pa.array(["", *lost])))
+        numbers[is_plain] = pc.replace_substring(texts.filter(is_plain), ",", ".").cast("double")
+        for mark in ".,":
+            has_two_ways = is_plain & _matching(texts, _TWO_WAYS.replace(".,", mark))
+            if has_two_ways.any() and mark not in is_decimal:
+                is_decimal[mark] = _is_decimal(table, columns, mark, column, first(has_two_ways))
+            if not is_decimal.get(mark, True):
+                numbers[has_two_ways] = np.round(1000 * numbers[has_two_ways])
+        given = numbers.copy()
+        for code, meaning in codes:  # so that -999 finds -999.0
+            numbers[given == _as_stored(code, column)] = meaning
+        for at in np.flatnonzero(~is_plain & _matching(texts, r"\S")).tolist():
+            text = texts[at].as_py()
+            if words and (own := own_number(text, table.keys)) is not None:
+                numbers[at] = own
+            elif text.casefold() in lost:
                 continue
-            elif allowed.words and word in WORDS:
-                numbers[code], is_word[code] = WORDS[word], True
-            elif grouped := _GROUPED.fullmatch(text):
-                self.thousands_marks.add(grouped[1])
-                self.decimal_marks.add(grouped[2] or "")
-                numbers[code] = float(text.replace(grouped[1], "").replace(",", "."))
+            elif words and text.casefold() in WORDS:
+                numbers[at] = WORDS[text.casefold()]
+                found.append((column, at))
+            elif (number := _grouped_number(text)) is not None:
+                numbers[at] = next((x for code, x in codes if plain_number(code) == number), number)
             else:
-                raise self._not_a_number(column, allowed, texts, code)
-        return _Parsed(texts, numbers, is_word, is_own, has_two_ways)
+                raise _not_a_number(table, column, at, remedy, words)
+        parsed.append(numbers[column.codes])
+        table.refuse(column, np.isinf(parsed[-1]), f"is not a finite number. {remedy}")
+    if found:
+        _refuse_stray_word(table, np.concatenate(parsed), *found[0])
+    return parsed
 
-    def _not_a_number(
-        self, column: Column, allowed: Allowed, texts: list[str], code: int
-    ) -> InputError:
-        keys, row = self.table.keys, column.first_row(code)
-        complaint = f"{column.title} {show(column.cells[code])} is not a finite number."
-        words = [text.strip() for text in texts[:1000] if not is_readable(text, keys)]
-        is_all_words = column.kinds == {str} and all(
-            plain_number(text) is None for text in texts[:1000]
-        )
-        is_few = 0 < len(words) <= 10 and not re.search(r"[\d{\[]", "".join(words))
-        if not (allowed.words and is_few and (is_all_words or keys.values)):
-            return self.table.error(row, f"{complaint} {allowed.remedy}")
-        own = {word: _LIKELY.get(word.casefold(), "NUMBER") for word in words}
-        choices = {"readings; check each number": keys.line("values", own)}
-        if keys.values or len(words) < len(texts) - ("" in texts):
-            choices["lost readings"] = keys.line("missing", words)
-        return self.table.error(row, f"{complaint} Say what your words stand for:", choices)
 
-    def _is_decimal(self, mark: str) -> bool | None:
-        """What a mark means in a number like 1,234, if the rest of the file shows it."""
-        if mark in self.thousands_marks:
-            return None if mark in self.decimal_marks else False
-        other = "." if mark == "," else ","
-        is_usual = mark == self.table.decimal_mark and other not in self.decimal_marks
-        return (mark in self.decimal_marks or is_usual) or None
+def _matching(texts: Any, pattern: str) -> Flags:
+    return np.asarray(pc.match_substring_regex(texts, pattern), dtype=bool)
 
-    def _settle_marks(self, column: Column, cells: _Parsed) -> None:
-        is_decimal = {mark: self._is_decimal(mark) for mark in ".,"}
-        for code in np.flatnonzero(cells.has_two_ways).tolist():
-            text = cells.texts[code].strip()
-            whole = text.replace(text[-4], "")
-            if is_decimal[text[-4]] is None:
-                raise self.table.error(
-                    column.first_row(code),
-                    f"{column.title} {text!r} could mean {text.replace(',', '.')} or {whole}. "
-                    f"Write it as {text}0 or {whole}.",
-                )
-            if not is_decimal[text[-4]]:
-                cells.numbers[code] = float(whole)
 
-    def _refuse_stray_words(self, values: list[tuple[Column, _Parsed]]) -> None:
-        """Among measurements, `fail` is no reading of 0 but a measurement that failed."""
-        numbers = np.concatenate([[], *(cells.numbers for _, cells in values)])
-        partial_credit = [number for _, number in self.table.keys.values if 0 < number < 1]
-        if np.isin(numbers[~np.isnan(numbers)], [0, 1, *partial_credit]).all():
-            return
-        for column, cells in values:
-            if cells.is_word.any():
-                word, keys = cells.texts[first(cells.is_word)].strip(), self.table.keys
-                self.table.refuse(
-                    column,
-                    cells.is_word[column.codes],
-                    "is a word among numbers other than 0 and 1. Say what it stands for:",
-                    {
-                        "a lost reading": keys.line("missing", [word]),
-                        "a number": keys.line("values", {word: int(WORDS[word.casefold()])}),
-                    },
-                )
+def _grouped_number(text: str) -> float | None:
+    found = re.match(_GROUPED, text)
+    return float(text.replace(found[1], "").replace(",", ".")) if found else None
+
+
+def _as_stored(code: str, column: Column) -> float | None:
+    """The number that a code of `missing` or `values` has in a column."""
+    if column.kinds & {bool, np.bool_} and code.casefold() in ("true", "false"):
+        return WORDS[code.casefold()]
+    number = float(code) if code in ("inf", "-inf") else plain_number(code)
+    return float(np.float32(number)) if number and column.kinds == {np.float32} else number
+
+
+def _is_decimal(table: Table, columns: Sequence[Column], mark: str, asked: Column, at: int) -> bool:
+    """What the mark means in a cell such as 1,234. The table's other numbers have to show it."""
+    numeric = [column for role in _NUMERIC_ROLES for column in table.columns.get(role, ())]
+    texts = pa.chunked_array([column.numerals[1] for column in {*columns, *numeric}])
+    is_lost = np.asarray(pc.is_in(texts, pa.array([*lost_codes(table.keys)])))
+    clear, other = texts.filter(~_matching(texts, _TWO_WAYS) & ~is_lost), ".,".replace(mark, "")
+    is_decimal, other_is_decimal = (
+        _matching(clear, rf"^[-+0-9'’ {b}]*[{a}][0-9]*([eE][+-]?[0-9]+)?$").any()
+        for a, b in ((mark, other), (other, mark))
+    )
+    if is_decimal != _matching(clear, rf"[{mark}][0-9]{{3}}[.,]").any():  # a mark of thousands
+        return bool(is_decimal)
+    if mark == table.decimal_mark and not (is_decimal or other_is_decimal):
+        return True
+    text = tidy(asked.cells[at])
+    small, large = text.replace(",", "."), text.replace(mark, "")
+    cause = f"{asked.title} {text!r} could mean {small} or {large}"
+    raise table.error(asked.first_row(at), f"{cause}. Write it as {text}0 or {large}.")
+
+
+def _not_a_number(table: Table, column: Column, at: int, remedy: str, words: bool) -> InputError:
+    keys, row = table.keys, column.first_row(at)
+    complaint = f"{column.title} {show(column.cells[at])} is not a finite number."
+    texts = [text for cell in column.cells[:1000] if (text := tidy(as_text(cell)))]
+    unknown = [text for text in texts if as_reading(text, keys) is None]
+    is_few = 0 < len(unknown) <= 10 and not re.search(r"[\d{\[]", "".join(unknown))
+    if not (words and is_few and (keys.values or {*map(plain_number, texts)} == {None})):
+        return table.error(row, f"{complaint} {remedy}")
+    own = {word: _LIKELY.get(word.casefold(), "NUMBER") for word in unknown}
+    choices = {"readings; check each number": keys.line("values", own)}
+    if len(unknown) < len(texts):
+        choices["lost readings"] = keys.line("missing", unknown)
+    return table.error(row, f"{complaint} Say what your words stand for:", choices)
+
+
+def _refuse_stray_word(table: Table, numbers: Floats, column: Column, at: int) -> None:
+    """Among measurements, `fail` is no reading of 0 but a measurement that failed."""
+    keys, word = table.keys, tidy(column.cells[at])
+    partial_credit = [number for _, number in keys.values if 0 < number < 1]
+    if not np.isin(numbers[~np.isnan(numbers)], [0, 1, *partial_credit]).all():
+        choices = {"a lost reading": keys.line("missing", [word])}
+        choices["a number"] = keys.line("values", {word: int(WORDS[word.casefold()])})
+        fault = "is a word among numbers other than 0 and 1. Say what it stands for:"
+        table.refuse(column, column.codes == at, fault, choices)

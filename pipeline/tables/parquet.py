@@ -44,10 +44,10 @@ def from_parquet(name: str, data: bytes, layout: Layout) -> Table:
             return Column.of([None] * footer.num_rows)
         with _explaining_damage(name):
             part = _flat(file.read([title], use_threads=False))
-            return Column.of_arrow(part.column(part.column_names.index(title)))
+            column = part.column(part.column_names.index(title))
+            return Column.of(column.to_pandas(integer_object_nulls=True))
 
-    rows = np.arange(1, footer.num_rows + 1)
-    table = Table(name, rows, "parquet", header, load, layout.for_header(header), name)
+    table = Table(name, np.arange(footer.num_rows) + 1, "parquet", header, load, layout)
     used = [title for role in table.positions for title in table.titles(role)]
     check_limits(name, sum(size[title] for title in used), cells=sum(cells[t] for t in used))
     return table

@@ -10,7 +10,7 @@ from pipeline.tables.cells import Floats, first, show
 from pipeline.tables.header import PRIOR_FIELDS, Layout, column_name
 from pipeline.tables.keys import TableKeys
 from pipeline.tables.names import check_new_items, parse_items, refuse_similar
-from pipeline.tables.notation import Allowed, Notation
+from pipeline.tables.notation import parse_numbers
 from pipeline.tables.readings import OUR_KEYS
 from pipeline.tables.sources import Source, read_table
 from pipeline.tables.table import Table
@@ -54,19 +54,18 @@ def read_priors(source: Source) -> pd.DataFrame:
 
 
 def _parse_fields(table: Table) -> dict[str, Floats]:
-    given = [field for field in _FIELDS if field in table]
-    allowed = Allowed("Correct it, or leave the cell empty for the default.")
-    price = Allowed("Give the price of one reading.")
-    parsed = Notation(table).parse([(table[f], price if f == "cost" else allowed) for f in given])
-    for field, values in zip(given, parsed, strict=True):
+    parsed = {}
+    for field in (field for field in _FIELDS if field in table):
+        remedy = "Correct it, or leave the cell empty for the default."
+        remedy = "Give the price of one reading." if field == "cost" else remedy
+        parsed[field] = values = parse_numbers(table, [column := table[field]], remedy)[0]
         if field == "p":
-            wrong = (values < 0) | (values > 1)
-            table.refuse(table[field], wrong, "is not a probability. Use 0 to 1.")
+            table.refuse(column, (values < 0) | (values > 1), "is not a probability. Use 0 to 1.")
         elif field == "cost":
-            table.refuse(table[field], ~(values > 0), f"is not above 0. {price.remedy}")
+            table.refuse(column, ~(values > 0), f"is not above 0. {remedy}")
         elif not field.startswith("mu"):
-            table.refuse(table[field], values < 0, "is negative. Use 0 or more.")
-    return dict(zip(given, parsed, strict=True))
+            table.refuse(column, values < 0, "is negative. Use 0 or more.")
+    return parsed
 
 
 def _refuse_unused_fields(table: Table, plan_keys: Collection[str]) -> None:

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -11,18 +10,20 @@ import pandas as pd
 
 from pipeline.common.errors import InputError
 from pipeline.common.progress import progress
-from pipeline.tables import copies, names
-from pipeline.tables.cells import Flags, Floats, Integers, first, grouped, show_some
+from pipeline.tables import names
+from pipeline.tables.cells import Flags, Floats, Integers, grouped, show_some
 from pipeline.tables.conditions import Conditions
+from pipeline.tables.copies import copies
 from pipeline.tables.header import Layout
 from pipeline.tables.keys import TableKeys
+from pipeline.tables.notation import parse_numbers
 from pipeline.tables.shapes import parse_entries, stacked, warn_of_lost
 from pipeline.tables.slips import Review, with_units_of_next
 from pipeline.tables.sources import Source, read_table
 from pipeline.tables.table import Choices, Origin, Table
 
 OUR_KEYS = TableKeys()
-_CODES, _NUMBERS = ("index", "stage", "batch", "call", "arm"), ("value", "units", "squares")
+_ARRAYS = ("_source", "index", "stage", "batch", "call", "arm", "_row", "value", "units", "squares")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,8 @@ class Readings:
     arms: list[str]
     keys: TableKeys
     _origins: list[Origin] = field(repr=False)
-    _row: Integers = field(repr=False)  # the position among all the origins' rows
+    _source: Integers = field(repr=False)  # the position in `_origins`
+    _row: Integers = field(repr=False)  # the position among that origin's rows
     index: Integers  # the position in `items`
     stage: Integers  # from 1
     value: Floats  # the mean, or NaN if it was lost
@@ -52,12 +54,10 @@ class Readings:
 
     def error(self, position: int, message: str, choices: Choices = None) -> InputError:
         """An error that names the file and row of an entry, and any lines that would settle it."""
-        origin, row = self._locate(position)
-        return origin.error(row, message, choices)
+        return self._origins[self._source[position]].error(self._row[position], message, choices)
 
     def warn(self, position: int, message: str) -> None:
-        origin, row = self._locate(position)
-        origin.warn(row, message)
+        self._origins[self._source[position]].warn(self._row[position], message)
 
     def refuse_unless_accepted(self, check: str, position: int, message: str) -> None:
         """For a sign of a slip that would change verdicts. `check` is one of `keys.CHECKS`."""
@@ -76,14 +76,9 @@ class Readings:
     def _only(self, kept: Flags, items: np.ndarray) -> "Readings":
         renumbered = np.zeros(len(self.items), dtype=np.int64)
         renumbered[items] = np.arange(items.size)
-        arrays = {name: getattr(self, name)[kept] for name in (*_CODES, *_NUMBERS, "_row")}
+        arrays = {name: getattr(self, name)[kept] for name in _ARRAYS}
         arrays["index"] = renumbered[arrays["index"]]
         return replace(self, items=[self.items[item] for item in items.tolist()], **arrays)
-
-    def _locate(self, position: int) -> tuple[Origin, int]:
-        starts = np.cumsum([0, *map(len, self._origins)])
-        number = int(np.searchsorted(starts, self._row[position], side="right")) - 1
-        return self._origins[number], int(self._row[position] - starts[number])
 
 
 def read_readings(
@@ -110,9 +105,7 @@ def read_readings(
     layout = Layout.of_readings(keys, staged=stages is not None, by_arm=bool(arms))
     catalogue, batches = names.Catalogue(items, listed), names.Catalogue()
     conditions = Conditions(may_split_items=items is None)
-    parts = {
-        name: [np.empty(0, np.int64 if name in _CODES else float)] for name in _CODES + _NUMBERS
-    }
+    parts = [[np.empty(0, np.int64)] * 7 + [np.empty(0)] * 3]  # `_ARRAYS`, for each source
     origins, has_stages, last_stage, calls = [], [], 0, 0
     for number, source in enumerate(sources, start=1):
         name = "readings DataFrame" + f" {number}" * (len(sources) > 1)
@@ -122,30 +115,28 @@ def read_readings(
             table = stacked(table) if "items" in table else table
             index, arm = catalogue.of_rows(table), _arms(table, arms)
             batch, call = _batches(table, batches), _calls(table, index, calls)
-            entries, given = parse_entries(table)
-            stage = _stages(table, entries.row, given, last_stage, stages)
+            entries = parse_entries(table)
+            stage = _stages(table, row := entries.row, last_stage, stages)
             review = Review(table, entries, index * (len(arms) + 1) + arm + 1, batch)
             conditions.refuse_pooling(review)
             review.refuse_slips()
             warn_of_lost(table, entries)
-        row, *numbers = entries
-        codes = index[row], stage, batch[row], call[row], arm[row]
-        for arrays, array in zip(parts.values(), [*codes, *numbers], strict=True):
-            arrays.append(array)
-        origins.append(Origin(table.name, table.rows[row], table.format))
-        has_stages.append(given is not None)
+        codes = np.full(row.size, number - 1), index[row], stage, batch[row], call[row], arm[row]
+        parts.append([*codes, *entries])
+        origins.append(Origin(table.name, table.rows, table.format))
+        has_stages.append("stage" in table and layout.is_staged)
         last_stage, calls = stage.max(initial=last_stage), call.max(initial=calls - 1) + 1
         del table, review
 
-    whole = {name: np.concatenate(arrays) for name, arrays in parts.items()}
-    rows = np.arange(whole["index"].size)
-    readings = Readings(catalogue.items, list(arms), keys, origins, rows, **whole)
-    for origin in origins:
-        cause = f"all are lost, from {origin.row(0)} on" if len(origin) else "no row has one"
+    arrays = dict(zip(_ARRAYS, map(np.concatenate, zip(*parts, strict=True)), strict=True))
+    readings = Readings(catalogue.items, list(arms), keys, origins, **arrays)
+    for origin, part in zip(origins, parts[1:], strict=True):
+        rows = part[_ARRAYS.index("_row")]
+        cause = f"all are lost, from {origin.row(rows[0])} on" if rows.size else "no row has one"
         message = f"holds no readings, as {cause}. Was it saved before they were entered?"
         if np.isnan(readings.value).all() and not may_be_empty:
             raise origin.error(None, f"{message} Then save it again.")
-        if not len(origin):
+        if not rows.size:
             origin.warn(None, f"{message} Then save it again.")
     if len(origins) > 1 and "repeated_rows" not in keys.accept:
         with progress("Comparing the files"):
@@ -186,19 +177,17 @@ def _calls(table: Table, items: Integers, start: int) -> Integers:
     return start + grouped(items, *(table[x].codes for x in ("stage", "call", "arm") if x in table))
 
 
-def _stages(
-    table: Table, row: Integers, given: Floats | None, past: int, last: int | None
-) -> Integers:
+def _stages(table: Table, row: Integers, past: int, last: int | None) -> Integers:
     """Each entry's stage. A table that gives none is the stage after the `past` ones."""
     if last is None or not row.size:
         return np.ones(row.size, dtype=np.int64)
-    if given is None:
+    if "stage" not in table:
         if past >= last:
             cause = f"without a stage column this file is stage {past + 1}, but the last is {last}"
             remedy = "If some files belong to one stage, give them a column `stage`."
             raise table.error(row[0], f"{cause}. {remedy}")
         return np.full(row.size, past + 1, dtype=np.int64)
-    wrong = np.zeros(len(table), dtype=bool)
+    [given], wrong = parse_numbers(table, [table["stage"]]), np.zeros(len(table), dtype=bool)
     wrong[row] = ~np.isin(given[row], range(1, last + 1))
     remedy = f"Use a whole number from 1 to {last}."
     table.refuse(table["stage"], wrong, f"is not a stage of the plan. {remedy}")
@@ -206,28 +195,13 @@ def _stages(
 
 
 def _refuse_copies(readings: Readings, has_stages: list[bool]) -> None:
-    origins = readings._origins
-    source = np.repeat(np.arange(len(origins)), list(map(len, origins)))
-    source[np.isnan(readings.value)] = -1
+    entries = {name: getattr(readings, name) for name in ("stage", "value", "units")}
     item = grouped(readings.index, readings.arm, readings.batch)  # Another batch is no copy.
-    value, units = (pd.factorize(x, sort=True)[0] for x in (readings.value, readings.units))
-    reading = pd.factorize(value * (units.max(initial=0) + 1) + units, sort=True)[0]
-    arrays = item, readings.stage, readings.value, readings.units, reading, grouped(item, reading)
-    entries = {n: at for n in range(len(origins)) if (at := np.flatnonzero(source == n)).size}
-    logs = {n: copies.Log._make(array[at] for array in arrays) for n, at in entries.items()}
-    for old, new in combinations(logs, 2):
-        by_stage = has_stages[old] and has_stages[new]
-        if by_stage and not np.isin(logs[old].stage, logs[new].stage).any():
-            continue
-        if by_stage and (stage := copies.repeated_stage(logs[old], logs[new])):
-            shared, cause = logs[new].stage == stage, f"stage {stage} has the same readings as"
-        else:
-            shared = copies.copied(logs[old], logs[new], by_stage)
-            cause = f"{shared.sum():,} of these {shared.size:,} readings are also"
-        if shared.any():
-            readings.refuse_unless_accepted(
-                "repeated_rows",
-                entries[new][first(shared)],
-                f"{cause} in {origins[old].name}, so they would count twice. If one log was "
-                "exported twice, give only the later export.",
-            )
+    frame = pd.DataFrame(entries).assign(item=item, source=readings._source)
+    for position, original, sign in copies(frame, has_stages):
+        readings.refuse_unless_accepted(
+            "repeated_rows",
+            position,
+            f"{sign} in {readings._origins[readings._source[original]].name}, so they would count "
+            "twice. If one log was exported twice, give only the later export.",
+        )

@@ -70,8 +70,8 @@ def from_json(name: str, text: bytes, layout: Layout) -> Table:
         return Column.of(cells)
 
     header = [".".join(path) for path in paths]
-    place = f"{name}, row {rows[0]}" if form == "lines" else name
-    table = Table(name, np.array(rows), form, header, load, layout.for_header(header), place)
+    header_row = rows[0] if form == "lines" else None
+    table = Table(name, np.array(rows), form, header, load, layout, header_row)
     check_limits(name, cells=len(table) * sum(map(len, table.positions.values())))
     for column in table.used.values():
         if str in column.kinds and _GIVEN_TWICE in (cells := column.cells.tolist()):

@@ -6,7 +6,7 @@ import numpy as np
 
 from pipeline.tables.cells import Flags, as_text, first, match_key, show, show_some, unpadded
 from pipeline.tables.header import WHERE
-from pipeline.tables.notation import WORDS, is_readable, plain_number
+from pipeline.tables.notation import WORDS, as_reading, plain_number
 from pipeline.tables.table import Table
 
 _MOST_HEADER_ROWS = 5
@@ -49,7 +49,9 @@ def _header_rows(table: Table) -> Flags:
             texts, codes = (table.used.get(at) or table.load(at)).texts()
             found &= np.array([unpadded(text) == table.header[at] for text in texts])[codes]
     for row in range(min(len(table) - 1, _MOST_HEADER_ROWS) if "items" in table else 0):
-        if any(is_readable(as_text(column[row]), table.keys) for column in table.columns["items"]):
+        if any(
+            as_reading(column[row], table.keys) is not None for column in table.columns["items"]
+        ):
             break
         others = (table.load(at) for at in range(len(table.header)) if at not in table.used)
         if any(plain_number(as_text(column[row])) is not None for column in others):
@@ -82,17 +84,11 @@ def _listed(table: Table, title: str, wanted: tuple[str, ...]) -> Flags:
         near |= alike
     if (near & ~found).any() and "similar_values" not in table.keys.accept:
         both = [*wanted, *(texts[code].strip() for code in np.flatnonzero(near & ~found))]
-        table.refuse(
-            column,
-            (near & ~found)[codes],
-            f"differs only in spelling from {show_some(wanted)} in `where`. Say which is meant:",
-            {
-                "the same": table.keys.line(
-                    "where", {title: {"not": both} if is_negated else both}
-                ),
-                "another value": table.keys.line("accept", ["similar_values"]),
-            },
-        )
+        where = {title: {"not": both} if is_negated else both}
+        choices = {"the same": table.keys.line("where", where)}
+        choices["another value"] = table.keys.line("accept", ["similar_values"])
+        fault = f"differs only in spelling from {show_some(wanted)} in `where`. Say which is meant:"
+        table.refuse(column, (near & ~found)[codes], fault, choices)
     return found[codes]
 
 

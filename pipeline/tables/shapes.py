@@ -1,21 +1,18 @@
 """From each shape of table to entries of one form: a mean, its units, and the spread within it."""
 
-from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.common.errors import InputError
-from pipeline.tables.cells import Flags, Floats, Integers, as_cells, as_text, first, show
-from pipeline.tables.column import Column
+from pipeline.tables.cells import Flags, Floats, Integers, as_text, first, show, tidy
+from pipeline.tables.column import LISTS, Column
 from pipeline.tables.decoding import check_limits
 from pipeline.tables.keys import MEASURES
-from pipeline.tables.notation import Allowed, Notation, lost_codes, plain_number, tidy
+from pipeline.tables.notation import lost_codes, parse_numbers, plain_number, rough_numbers
 from pipeline.tables.table import Table
 
-_LISTS = {list, tuple, np.ndarray}
 _MOST_COUNTED = 2.0**53  # Above this, a float cannot tell whether a count is whole.
 _LOST = "Correct it. If it marks a lost reading, list it under `missing`, or leave the cell empty."
 _UNITS = (
@@ -45,22 +42,15 @@ def stacked(table: Table) -> Table:
     cells = np.concatenate([column.cells.astype(object) for column in columns])
     long, value = table.take(row), Column(cells, codes, "the answer").take(np.arange(codes.size))
     roles = {role: long.columns[role] for role in ("stage", "batch", "arm") if role in table}
-    roles |= {"item": [Column(as_cells(table.titles("items")), item)], "value": [value]}
+    roles |= {"item": [Column(np.array(table.titles("items"), object), item)], "value": [value]}
     return replace(long, stacked=roles)
 
 
-def parse_entries(table: Table) -> tuple[Entries, Floats | None]:
-    """The table's entries, row by row, and each row's stage if it has one that is wanted."""
-    reader = _Reader(table)
-    if "counts" in table:
-        entries = reader.counts()
-    elif "value" not in table:
-        entries = reader.tallies()
-    elif len(table.columns["value"]) > 1 or table["value"].kinds & _LISTS:
-        entries = reader.replicates()
-    else:
-        entries = reader.means()
-    return entries, reader.stage
+def parse_entries(table: Table) -> Entries:
+    if "value" not in table:
+        return _counts(table) if "counts" in table else _tallies(table)
+    is_single = len(table.columns["value"]) == 1 and not table["value"].kinds & LISTS
+    return _means(table) if is_single else _replicates(table)
 
 
 def warn_of_lost(table: Table, entries: Entries) -> None:
@@ -68,154 +58,107 @@ def warn_of_lost(table: Table, entries: Entries) -> None:
     if lost.size:
         cells = [column[lost[0]] for role in MEASURES for column in table.columns.get(role, ())]
         texts = [text for cell in cells if (text := tidy(as_text(cell)))]
-        is_single = len(cells) == 1 and type(cells[0]) not in _LISTS
+        is_single = len(cells) == 1 and type(cells[0]) not in LISTS
         marked = [text for text in texts if is_single or text.casefold() in lost_codes(table.keys)]
         cause = f"the value is {show(marked[0]) if marked else 'empty'}"
         counted = f"the first of {lost.size:,} lost readings" if lost.size > 1 else "1 lost reading"
         table.warn(lost[0], f"{cause}: {counted}.")
 
 
-class _Reader:
-    def __init__(self, table: Table) -> None:
-        self.table, self.notation, self.lost = table, Notation(table), lost_codes(table.keys)
-        self.stage: Floats | None = None
-
-    def _parse(self, columns: list[tuple[Column, Allowed]]) -> list[Floats]:
-        """The stage is read with them, since any number may show the file's notation."""
-        if not (self.table.layout.is_staged and "stage" in self.table):
-            return self.notation.parse(columns)
-        self.stage, *rest = self.notation.parse([(self.table["stage"], Allowed()), *columns])
-        return rest
-
-    def means(self) -> Entries:
-        table = self.table
-        columns = [(table["value"], Allowed(_LOST, self.lost, words=True))]
-        if "units" in table:
-            # A code such as 99 for a lost value is an ordinary number of units.
-            codes = [code for code in self.lost if (n := plain_number(code)) is None or n < 0]
-            columns.append((table["units"], Allowed(_UNITS, codes)))
-        value, *given = self._parse(columns)
-        units, present = np.ones(len(table)), ~np.isnan(value)
-        if given:
-            unknown = present & np.isnan(given[0]) & ~table["units"].is_empty()
-            table.refuse(table["units"], unknown, f"is not a finite number. {_UNITS}")
-            units = np.nan_to_num(given[0], nan=1.0)
-            wrong = (units < 0) | (present & (units == 0))
-            table.refuse(table["units"], wrong, f"is not above 0. {_UNITS}")
-        squares = self._squares(present & (units > 1), units)
-        # A filled-in allocation may still list the items that were given nothing.
-        return Entries(np.arange(len(table)), value, units, squares).only(units != 0)
-
-    def _squares(self, several: Flags, units: Floats) -> Floats:
-        table, sd = self.table, np.full(len(self.table), np.nan)
-        if "sd" in table and several.any():
-            part = table.take(several)
-            remedy = f"Correct or empty it, or leave the column out:\n  {table.line_without('sd')}"
-            notation = replace(self.notation, table=part)
-            [sd[several]] = notation.parse([(part["sd"], Allowed(remedy, self.lost))])
-            table.refuse(table["sd"], sd < 0, f"is negative. {remedy}")
-        return np.where(several, (units - 1) * sd**2, 0.0)
-
-    def replicates(self) -> Entries:
-        """Each cell of several columns, or each member of a list in a cell, is one reading."""
-        table, columns = self.table, self.table.columns["value"]
-        allowed = Allowed(_LOST, self.lost, words=True)
-        if len(columns) > 1:
-            value = np.column_stack(self._parse([(column, allowed) for column in columns]))
-            filled = ~np.column_stack([column.is_empty() for column in columns])
-            # Empty cells at its end make a row ragged. One before a filled cell was lost.
-            kept = np.logical_or.accumulate(filled[:, ::-1], axis=1)[:, ::-1]
-            row, value = np.nonzero(kept)[0], value[kept]
-        else:
-            self._parse([])  # the stage
-            row, members = _unpacked(table.name, columns[0])
-            [value] = Notation(replace(table, rows=table.rows[row])).parse([(members, allowed)])
-        counts = np.bincount(row, minlength=len(table))
-        asked = self._units_asked()
-        self._compare_with_units(counts, asked)
-        bare = np.flatnonzero((counts == 0) & (asked != 0))
-        at = np.searchsorted(row, bare)
-        row, value = np.insert(row, at, bare), np.insert(value, at, np.nan)
-        return Entries(row, value, np.ones(row.size), np.zeros(row.size))
-
-    def _compare_with_units(self, counts: Integers, asked: Floats) -> None:
-        """A few more or fewer readings than were asked for are usual, but half suggests means."""
-        table, several = self.table, (counts > 0) & (asked > 1)
-        if (differs := several & (asked != counts)).any():
-            position = first(differs)
-            message = (
-                f"units is {asked[position]:g}, but the row has {counts[position]} of them side "
-                "by side, and each counts as one unit. If they are means, give each its own row."
-            )
-            if 2 * (several & (asked >= 2 * counts)).sum() > several.sum():
-                raise table.error(position, message, {"if not": table.line_without("units")})
-            table.warn(position, message)
-
-    def _units_asked(self) -> Floats:
-        """A column of units as `next` wrote it, beside readings that count themselves."""
-        if "units" in self.table:
-            with suppress(InputError):
-                return Notation(self.table).parse([(self.table["units"], Allowed())])[0]
-        return np.full(len(self.table), np.nan)
-
-    def _counted(self, columns: list[Column]) -> list[Floats]:
-        parsed = self._parse([(column, Allowed(_LOST, self.lost)) for column in columns])
-        for column, counts in zip(columns, parsed, strict=True):
-            self.table.refuse(
-                column,
-                (counts < 0) | (counts > np.floor(counts)) | (counts > _MOST_COUNTED),
-                "is not a count. Use a whole number from 0. A share or a mean goes in value, with "
-                "units, and a code for a lost reading under `missing`.",
-            )
-        return parsed
-
-    def tallies(self) -> Entries:
-        table = self.table
-        roles = [role for role in ("successes", "failures", "trials") if role in table]
-        part, other = self._counted([table[role] for role in roles])
-        is_total, titles = roles[1] == "trials", [table[role].title for role in roles]
-        lost = np.isnan(part) & ((other != 0) | (not is_total))
-        remedy = "is not a count. Fill it in, or empty {} too for a lost reading."
-        table.refuse(table[roles[1]], ~lost & np.isnan(other), remedy.format(titles[0]))
-        if is_total:
-            swapped = (
-                "If the second column counts the other outcome, name them successes and failures."
-            )
-            table.refuse(
-                table[roles[0]],
-                part > other,
-                f"is more than {titles[1]}. Are the two swapped? {swapped}",
-            )
-            other = other - part
-        else:
-            table.refuse(table["successes"], lost & ~np.isnan(other), remedy.format(titles[1]))
-        counts = np.column_stack([part, other] if roles[0] == "successes" else [other, part])
-        return self._runs((1.0, 0.0), counts, lost)
-
-    def counts(self) -> Entries:
-        """A pivot table leaves a count of 0 empty, so only a mark or an empty row is a loss."""
-        columns = self.table.columns["counts"]
-        counts = np.column_stack(self._counted(columns))
-        lost = np.asarray(np.isnan(counts).all(axis=1))
-        for column, unknown in zip(columns, np.isnan(counts).T, strict=True):
-            lost |= unknown & ~column.is_empty()
-        return self._runs(self.table.keys.ratings, counts, lost)
-
-    def _runs(self, ratings: tuple[float, ...], counts: Floats, lost: Flags) -> Entries:
-        """An entry for each run of equal readings, and one more for a row that lost some."""
-        units = np.column_stack([counts, lost & (self._units_asked() != 0)])
-        row, kind = np.nonzero(units > 0)
-        value = np.array([*ratings, np.nan])[kind]
-        return Entries(row, value, units[row, kind], np.zeros(row.size))
+def _values(table: Table, columns: list[Column]) -> list[Floats]:
+    return parse_numbers(table, columns, _LOST, lost_codes(table.keys), words=True)
 
 
-def _unpacked(name: str, column: Column) -> tuple[Integers, Column]:
-    """The members of the cells that are lists, and the row of each."""
-    lists = [
-        cell if type(cell) in _LISTS else [] if isinstance(cell, str) and not cell else [cell]
-        for cell in column.cells[column.codes]
-    ]
-    lengths = list(map(len, lists))
-    check_limits(name, cells=sum(lengths))
-    members = replace(Column.of(list(chain.from_iterable(lists))), title=column.title)
-    return np.repeat(np.arange(len(lists)), lengths), members
+def _means(table: Table) -> Entries:
+    [value], units = _values(table, [table["value"]]), np.ones(len(table))
+    present, sd = ~np.isnan(value), np.full(len(table), np.nan)
+    if "units" in table:
+        # A code such as 99 for a lost value is an ordinary number of units.
+        codes = [x for x in lost_codes(table.keys) if (n := plain_number(x)) is None or n < 0]
+        [units] = parse_numbers(table, [column := table["units"]], _UNITS, codes)
+        unknown = present & np.isnan(units) & ~column.is_empty()
+        table.refuse(column, unknown, f"is not a finite number. {_UNITS}")
+        table.refuse(column, (units < 0) | (present & (units == 0)), f"is not above 0. {_UNITS}")
+        units = np.nan_to_num(units, nan=1.0)
+    if (several := present & (units > 1)).any() and "sd" in table:
+        remedy = f"Correct or empty it, or leave the column out:\n  {table.line_without('sd')}"
+        part = table.take(several)
+        [sd[several]] = parse_numbers(part, [part["sd"]], remedy, lost_codes(table.keys))
+        table.refuse(table["sd"], sd < 0, f"is negative. {remedy}")
+    squares = np.where(several, (units - 1) * sd**2, 0.0)
+    # A filled-in allocation may still list the items that were given nothing.
+    return Entries(np.arange(len(table)), value, units, squares).only(units != 0)
+
+
+def _replicates(table: Table) -> Entries:
+    """Each cell of several columns, or each member of a list in a cell, is one reading."""
+    if len(columns := table.columns["value"]) > 1:
+        filled = ~np.column_stack([column.is_empty() for column in columns])
+        # Empty cells at its end make a row ragged. One before a filled cell was lost.
+        kept = np.logical_or.accumulate(filled[:, ::-1], axis=1)[:, ::-1]
+        row, value = np.nonzero(kept)[0], np.column_stack(_values(table, columns))[kept]
+    else:
+        cells = columns[0].cells[columns[0].codes]
+        lists = [x if type(x) in LISTS else [x] if as_text(x) else [] for x in cells]
+        check_limits(table.name, cells=sum(map(len, lists)))
+        row = np.repeat(np.arange(len(lists)), list(map(len, lists)))
+        members = replace(Column.of(list(chain.from_iterable(lists))), title=columns[0].title)
+        [value] = _values(table.take(row), [members])
+    counts, asked = np.bincount(row, minlength=len(table)), rough_numbers(table, "units")
+    several = (counts > 0) & (asked > 1)
+    if (differs := several & (asked != counts)).any():
+        message = (
+            f"units is {asked[differs][0]:g}, but the row has {counts[differs][0]} of them side "
+            "by side, and each counts as one unit. If they are means, give each its own row."
+        )
+        # A few more or fewer readings than were asked for are usual, but half suggests means.
+        if 2 * (several & (asked >= 2 * counts)).sum() > several.sum():
+            raise table.error(first(differs), message, {"if not": table.line_without("units")})
+        table.warn(first(differs), message)
+    bare = np.flatnonzero((counts == 0) & (asked != 0))
+    at = np.searchsorted(row, bare)
+    row, value = np.insert(row, at, bare), np.insert(value, at, np.nan)
+    return Entries(row, value, np.ones(row.size), np.zeros(row.size))
+
+
+def _whole_numbers(table: Table, columns: list[Column]) -> list[Floats]:
+    parsed = parse_numbers(table, columns, _LOST, lost_codes(table.keys))
+    for column, counts in zip(columns, parsed, strict=True):
+        table.refuse(
+            column,
+            (counts < 0) | (counts > np.floor(counts)) | (counts > _MOST_COUNTED),
+            "is not a count. Use a whole number from 0. A share or a mean goes in value, with "
+            "units, and a code for a lost reading under `missing`.",
+        )
+    return parsed
+
+
+def _tallies(table: Table) -> Entries:
+    left, right = (table[role] for role in ("successes", "failures", "trials") if role in table)
+    part, other = _whole_numbers(table, [left, right])
+    lost = np.isnan(part) & ((other != 0) | ("trials" not in table))
+    remedy = "is not a count. Fill it in, or empty {} too for a lost reading."
+    table.refuse(right, ~lost & np.isnan(other), remedy.format(left.title))
+    if "trials" in table:
+        remedy = "If the second column counts the other outcome, name them successes and failures."
+        fault = f"is more than {right.title}. Are the two swapped? {remedy}"
+        table.refuse(left, part > other, fault)
+        other = other - part
+    else:
+        table.refuse(left, lost & ~np.isnan(other), remedy.format(right.title))
+    return _runs(table, (1.0, 0.0), [part, other] if "successes" in table else [other, part], lost)
+
+
+def _counts(table: Table) -> Entries:
+    """A pivot table leaves a count of 0 empty, so only a mark or an empty row is a loss."""
+    counts = _whole_numbers(table, table.columns["counts"])
+    empty = np.array([column.is_empty() for column in table.columns["counts"]])
+    lost = empty.all(axis=0) | (np.isnan(counts) & ~empty).any(axis=0)
+    return _runs(table, table.keys.ratings, counts, lost)
+
+
+def _runs(table: Table, ratings: tuple[float, ...], counts: list[Floats], lost: Flags) -> Entries:
+    """An entry for each run of equal readings, and one more for a row that lost some."""
+    units = np.column_stack([*counts, lost & (rough_numbers(table, "units") != 0)])
+    row, kind = np.nonzero(units > 0)
+    return Entries(row, np.array([*ratings, np.nan])[kind], units[row, kind], np.zeros(row.size))

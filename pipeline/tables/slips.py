@@ -5,30 +5,18 @@ the plan that settles it either way.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pipeline.common.errors import InputError
 from pipeline.tables import titles
-from pipeline.tables.cells import Floats, Integers, first, grouped
+from pipeline.tables.cells import Flags, Floats, Integers, first, grouped
 from pipeline.tables.header import column_name
-from pipeline.tables.notation import Allowed, Notation, lost_codes
+from pipeline.tables.notation import rough_numbers
 from pipeline.tables.shapes import Entries
 from pipeline.tables.table import Table
 
 _FEWEST_IN_A_COPY = 5  # distinct readings
-
-
-class _Use(NamedTuple):
-    """What an ignored column seems to hold, and the roles that would make use of it."""
-
-    row: int
-    effect: str
-    case: str
-    roles: dict[str, object]
-    also: tuple[str, ...] = ()  # further columns of the same kind
 
 
 def with_units_of_next(table: Table) -> Table:
@@ -37,20 +25,11 @@ def with_units_of_next(table: Table) -> Table:
     if not is_next or "units" in table or len(table["item"].cells) < len(table):
         return table
     others = tuple(title for title in table.keys.names("ignore") if column_name(title) != "units")
-    if others == table.keys.names("ignore") or not (_numbers(table, 1) > 1).any():
+    if others == table.keys.names("ignore") or not (rough_numbers(table, 1) > 1).any():
         return table
     table.warn(0, "units is used in spite of `ignore`, since this is the output of `next`.")
     columns = (*(dict(table.keys.columns) | {"ignore": others}).items(),)
     return replace(table, layout=replace(table.layout, keys=replace(table.keys, columns=columns)))
-
-
-def _numbers(table: Table, at: int) -> Floats:
-    """All NaN if the column holds anything else."""
-    allowed = Allowed(lost=lost_codes(table.keys), words=True)
-    try:
-        return Notation(table, {".", ","}).parse([(table.column(at), allowed)])[0]
-    except InputError:
-        return np.full(len(table), np.nan)
 
 
 class Review:
@@ -70,15 +49,25 @@ class Review:
             return
         self._units_copied_down()
         self._log_pasted_twice()
-        tests = self._replicates, self._units, self._failures, self._stages, self._rating
         for at in self.table.ignored():
-            title = self.table.title(at)
-            for use in filter(None, (test(at, self.table.header[at]) for test in tests)):
-                choices = {use.case: self.keys.line("columns", use.roles)}
-                choices["something else"] = self.keys.line_ignoring(title, *use.also)
-                message = f"the column {title!r} is not used, {use.effect}. Say what it holds:"
-                raise self.table.error(use.row, message, choices)
+            for check in (
+                self._replicates,
+                self._units,
+                self._failures,
+                self._stages,
+                self._rating,
+            ):
+                check(at, self.table.header[at])
         self._spread_without_units()
+
+    def _refuse_unused(self, at: list[int], rows: Flags, effect: str, **roles: object) -> None:
+        """`rows` show that the columns hold what `roles` would make use of."""
+        if rows.any():
+            unused = list(map(self.table.title, at))
+            choices = {"use it": self.keys.line("columns", roles)}
+            choices["it holds something else"] = self.keys.line_ignoring(*unused)
+            message = f"the column {unused[0]!r} is not used, {effect}. Say which is meant:"
+            raise self.table.error(first(rows), message, choices)
 
     def _units_copied_down(self) -> None:
         row, _, units, squares = self.entries
@@ -122,76 +111,60 @@ class Review:
         if "sd" in table and self._are_singles and self.groups.max() + 1 == len(table):
             table.refuse(
                 table["sd"],
-                _numbers(table, table.positions["sd"][0]) > 0,
+                rough_numbers(table, "sd") > 0,
                 "has no units beside it, so the value would count as one reading. If it is a mean, "
                 "add a column `units` with the number of readings in it. Otherwise, say so:",
                 {"it is one reading": table.line_without("sd")},
             )
 
-    def _replicates(self, at: int, title: str) -> _Use | None:
+    def _replicates(self, at: int, title: str) -> None:
         table, values = self.table, self._values
         if not (values and titles.is_replicate_of(title, values)):
-            return None
+            return
         # A column without a title matters after the values, as under a merged cell.
         if not (title or (any(table.header) and at > min(table.positions["value"]))):
-            return None
-        numbers = _numbers(table, at)
-        if not _on_one_scale(numbers[~np.isnan(numbers)], self.present.value):
-            return None
-        later = [(i, table.header[i]) for i in table.ignored() if i > at]
-        kin = [
-            table.title(i)
-            for i, t in later
-            if (t or not title) and titles.is_replicate_of(t, values)
-        ]
-        roles: dict[str, object] = {"value": [*values, table.title(at), *kin]}
-        effect = "but looks like further replicates"
-        return _Use(first(~np.isnan(numbers)), effect, "replicates", roles, (*kin,))
+            return
+        filled = ~np.isnan(numbers := rough_numbers(table, at))
+        if _on_one_scale(numbers[filled], self.present.value):
+            later = [i for i in table.ignored() if i >= at and (table.header[i] or not title)]
+            kin = [i for i in later if titles.is_replicate_of(table.header[i], values)]
+            effect = "but looks like further replicates"
+            self._refuse_unused(kin, filled, effect, value=[*values, *map(table.title, kin)])
 
-    def _units(self, at: int, title: str) -> _Use | None:
+    def _units(self, at: int, title: str) -> None:
         if not (self._are_singles and titles.is_count(title)):
-            return None
-        counts = _numbers(self.table, at)
+            return
+        counts = rough_numbers(self.table, at)
         is_whole = not (counts % 1 > 0).any() or titles.resembles(title, ["units"])
         is_row_number = len(counts) > 5 and counts[0] <= 1 and (np.diff(counts) == 1).all()
-        if (counts < 0).any() or not (counts > 1).any() or not is_whole or is_row_number:
-            return None
         for groups in (self.groups, self.items):  # It may count the item's rows, or number them.
             place = pd.Series(groups).groupby(groups).cumcount().to_numpy()
             if any((counts == x).all() for x in (np.bincount(groups)[groups], place, place + 1)):
-                return None
-        effect = "so each value would count as one reading"
-        return _Use(first(counts > 1), effect, "the readings in a mean", {"units": title})
+                return
+        if is_whole and not is_row_number and not (counts < 0).any():
+            effect = "so each value would count as one reading"
+            self._refuse_unused([at], counts > 1, effect, units=title)
 
-    def _failures(self, at: int, title: str) -> _Use | None:
+    def _failures(self, at: int, title: str) -> None:
         table, (row, value, units, _) = self.table, self.present
-        if "trials" not in table or column_name(title) != "failures":
-            return None
-        taken = np.bincount(row, units * (value == 0), len(table))
-        if not (differs := np.abs(_numbers(table, at) - taken) > 0).any():
-            return None
-        effect = f"and is not the trials less the successes, {taken[first(differs)]:g}"
-        roles = {"successes": table.titles("successes")[0], "failures": title, "trials": None}
-        return _Use(first(differs), effect, "failures; the other trials gave no reading", {**roles})
+        if "trials" in table and column_name(title) == "failures":
+            taken = np.bincount(row, units * (value == 0), len(table))
+            differs = np.abs(rough_numbers(table, at) - taken) > 0
+            effect = f"and is not the trials less the successes, {taken[first(differs)]:g}"
+            roles = {"successes": table.titles("successes")[0], "failures": title, "trials": None}
+            self._refuse_unused([at], differs, effect, **roles)
 
-    def _stages(self, at: int, title: str) -> _Use | None:
-        if "stage" in self.table or not (self.table.layout.is_staged and titles.is_stage(title)):
-            return None
-        stages = _numbers(self.table, at)
-        later = stages > np.fmin.reduce(stages)
-        effect = "so the whole file would be one stage"
-        return _Use(first(later), effect, "the stages", {"stage": title}) if later.any() else None
+    def _stages(self, at: int, title: str) -> None:
+        if "stage" not in self.table and self.table.layout.is_staged and titles.is_stage(title):
+            stages = rough_numbers(self.table, at)
+            effect = "so the whole file would be one stage"
+            self._refuse_unused([at], stages > np.fmin.reduce(stages), effect, stage=title)
 
-    def _rating(self, _: int, title: str) -> _Use | None:
-        if (
-            not {*map(titles.series, self.table.titles("counts"))}
-            == {titles.series(title)}
-            != {None}
-        ):
-            return None
-        counts = self.keys.settings["columns"]["counts"] | {"RATING": title}
-        effect = "but looks like the count of a further rating"
-        return _Use(0, effect, "a count; fill in its rating", {"counts": counts})
+    def _rating(self, at: int, title: str) -> None:
+        if {*map(titles.series, self.table.titles("counts"))} == {titles.series(title)} != {None}:
+            counts = self.keys.settings["columns"]["counts"] | {"RATING": title}
+            effect = "but looks like the count of a further rating"
+            self._refuse_unused([at], rough_numbers(self.table, at) > 0, effect, counts=counts)
 
 
 def _on_one_scale(other: Floats, values: Floats) -> bool:

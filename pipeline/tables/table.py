@@ -3,13 +3,14 @@
 import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
 from pipeline.common.errors import InputError, InputWarning
 from pipeline.tables.cells import Cells, Flags, Integers, first, show
 from pipeline.tables.column import Column
+from pipeline.tables.decoding import NAME_THE_ENCODING
 from pipeline.tables.header import WHERE, Layout, column_name, is_journal
 from pipeline.tables.keys import TableKeys
 
@@ -24,6 +25,7 @@ class Origin:
     name: str
     rows: Cells  # the user's own row numbers, or a DataFrame's index
     format: Format
+    is_guessed: bool = field(default=False, kw_only=True)  # whether its code page was assumed
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -34,6 +36,8 @@ class Origin:
 
     def error(self, position: int | None, message: str, choices: Choices = None) -> InputError:
         lines = "".join(f"\n  {line}  # {case}" for case, line in (choices or {}).items())
+        if self.is_guessed and not message.isascii() and not lines:
+            lines = f" If letters look wrong, {NAME_THE_ENCODING}."
         return InputError(f"{self._place(position)}: {message}{lines}")
 
     def warn(self, position: int | None, message: str) -> None:
@@ -48,14 +52,17 @@ class Table(Origin):
     header: list[str]  # "" for a column without a title
     load: Callable[[int], Column]  # Most columns are never asked for.
     layout: Layout
-    header_place: str  # for messages about the header
+    header_row: int | None = None
     decimal_mark: str = "."  # the usual one in such a file
-    is_guessed: bool = False  # whether the text's code page was assumed
     stacked: dict[str, list[Column]] | None = None  # by role, if the file has a column an item
 
-    @property
+    @cached_property
     def keys(self) -> TableKeys:
-        return self.layout.keys
+        return self.layout.for_header(self.header).keys
+
+    @property
+    def header_place(self) -> str:
+        return self.name if self.header_row is None else f"{self.name}, row {self.header_row}"
 
     @property
     def is_journal(self) -> bool:

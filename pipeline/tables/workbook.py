@@ -31,30 +31,23 @@ def is_workbook(data: bytes) -> bool:
 
 def from_workbook(name: str, data: bytes, layout: Layout) -> Table:
     sheets = _visible_sheets(name, data)
-    starts = {title: find_header(rows[:HEADER_ROWS], layout) for title, rows in sheets.items()}
     tables = {
-        title: _table(f"{name}, sheet {title!r}", rows, starts[title], layout)
+        title: _table(f"{name}, sheet {title!r}", rows, start, layout)
         for title, rows in sheets.items()
-        if starts[title] is not None or (rows and not layout.keys.header)
+        if (start := find_header(rows[:HEADER_ROWS], layout)) is not None
+        or (rows and not layout.keys.header)
     }
     if not tables:
-        searched = [
-            [
-                (f"{name}, sheet {title!r}, row {i}", row)
-                for i, row in enumerate(rows[:HEADER_ROWS], 1)
-            ]
-            for title, rows in sheets.items()
-        ]
-        raise missing_header(name, searched, layout)
-    ranks = {title: layout.rank(table.header) for title, table in tables.items()}
-    best = [title for title in tables if ranks[title] == max(ranks.values())]
-    filled = [title for title in best if len(tables[title])] or best
-    if len(filled) > 1 and len(tables[filled[1]]):
+        title, rows = max(sheets.items(), key=lambda sheet: len(sheet[1]), default=("", []))
+        raise missing_header(f"{name}, sheet {title!r}", rows[:HEADER_ROWS], layout)
+    ranks = {title: (layout.rank(table.header), len(table) > 0) for title, table in tables.items()}
+    best, *others = (title for title in tables if ranks[title] == max(ranks.values()))
+    if others and len(tables[best]):
         raise InputError(
-            f"{name}: the sheets {filled[0]!r} and {filled[1]!r} both hold such a table. "
+            f"{name}: the sheets {best!r} and {others[0]!r} both hold such a table. "
             "Save each as its own file, or hide the one that is not wanted."
         )
-    return tables[filled[0]]
+    return tables[best]
 
 
 def _table(name: str, rows: list[Row], start: int | None, layout: Layout) -> Table:
@@ -63,15 +56,12 @@ def _table(name: str, rows: list[Row], start: int | None, layout: Layout) -> Tab
     body = rows[above:]
     while body and is_blank(body[-1]):
         body.pop()
-    return Table(
-        name,
-        np.arange(len(body)) + above + 1,
-        "workbook",
-        header,
-        lambda position: Column.of([row[position] for row in body]),
-        layout.for_header(header),
-        f"{name}, row {max(above, 1)}",
-    )
+
+    def load(position: int) -> Column:
+        return Column.of([row[position] for row in body])
+
+    numbers = np.arange(len(body)) + above + 1
+    return Table(name, numbers, "workbook", header, load, layout, max(above, 1))
 
 
 def _visible_sheets(name: str, data: bytes) -> dict[str, list[Row]]:

@@ -121,4 +121,4 @@ def test_cells_and_row_numbers_agree_with_the_csv_module(rows, quoting):
 @given(text=st.text(st.characters(codec="utf-8", exclude_characters="\0\ufeff"), min_size=1))
 def test_unicode_is_never_taken_for_a_code_page(text):
     for encoding in ("utf-8", "utf-8-sig", "utf-16"):
-        assert decode(text.encode(encoding), "cp1251")[0] == text
+        assert decode("", text.encode(encoding), "cp1251")[0] == text
