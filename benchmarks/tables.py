@@ -1,6 +1,7 @@
 """`decide` from the command line on a million readings, in each shape and format."""
 
-from collections.abc import Iterator
+import gzip
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,19 @@ import yaml
 
 from benchmarks.experiments import PRIOR
 from benchmarks.timing import Measure, command
-from pipeline.tables.decoding import MAX_ROWS
+from pipeline.tables.decoding import MAX_BYTES, MAX_ROWS
 
 N = 10_000
 ROWS = 1_000_000
 SIDE_BY_SIDE = [f"rep {number}" for number in range(1, 6)]
+WRITERS: dict[str, Callable[[pd.DataFrame, Path], object]] = {
+    "CSV": lambda frame, path: frame.to_csv(path, index=False),
+    "JSON": lambda frame, path: frame.to_json(path, orient="records", double_precision=15),
+    "JSON Lines": lambda frame, path: frame.to_json(
+        path, orient="records", lines=True, double_precision=15
+    ),
+    "Parquet": lambda frame, path: frame.to_parquet(path),
+}
 
 
 def shapes(size: int) -> Iterator[tuple[str, pd.DataFrame, dict[str, Any]]]:
@@ -39,41 +48,35 @@ def shapes(size: int) -> Iterator[tuple[str, pd.DataFrame, dict[str, Any]]]:
 
 
 def tables(folder: Path) -> Iterator[Measure]:
-    def decide(readings: str, keys: dict[str, Any], status: int = 0) -> tuple[float, float]:
+    path = folder / "readings.xlsx"  # The content decides the format, but pandas needs this name.
+
+    def decide(name: str, keys: dict[str, Any], status: int = 0) -> Measure:
         joint = "/" if isinstance(keys.get("columns", {}).get("item"), list) else " "
         items = pd.DataFrame({"item": [f"item{joint}{i}" for i in range(N)]})
         items.to_csv(folder / "items.csv", index=False)
         plan = {"items": "items.csv", "prior": PRIOR}
         (folder / "plan.yaml").write_text(yaml.safe_dump(plan | keys))
-        return command(folder, "plan", "decide", "plan.yaml", readings, status=status)
+        took, peak = command(folder, "plan", "decide", "plan.yaml", path.name, status=status)
+        return Measure(name, took, "s", f"{peak:.2f} GiB")
 
-    def steadily(readings: str) -> tuple[float, float]:
-        """Noise only adds time, and sampling only misses memory."""
-        times, peaks = zip(*(decide(readings, {}) for _ in range(3)), strict=True)
-        return min(times), max(peaks)
-
-    def saved(frame: pd.DataFrame, form: str) -> str:
-        path = folder / "readings"
-        if form == "CSV":
-            frame.to_csv(path, index=False)
-        elif form == "JSON Lines":
-            frame.to_json(path, orient="records", lines=True, double_precision=15)
-        else:
-            frame.to_parquet(path)
-        return path.name
-
-    for number, (name, frame, keys) in enumerate(shapes(ROWS)):
-        if number == 0:
-            decide(saved(frame[:N], "CSV"), keys)  # compiles
-        for form in ("CSV", "JSON Lines", "Parquet") if number == 0 else ("CSV",):
-            took, peak = decide(saved(frame, form), keys)
-            yield Measure(f"a million, {name}, {form}", took, "s")
-            yield Measure("    memory", peak, "GiB")
-
-    frame = next(shapes(MAX_ROWS + N))[1]
-    for form in ("CSV", "JSON Lines", "Parquet"):
+    frame = next(shapes(2 * ROWS))[1]
+    frame[:N].to_csv(path, index=False)
+    decide("compiling", {})
+    for form, write in WRITERS.items():
         for size in (ROWS // 2, ROWS, 2 * ROWS):
-            took, peak = steadily(saved(frame[:size], form))
-            yield Measure(f"decide, {size:,} rows of {form}", took, "s", f"{peak:.2f} GiB")
-        took = decide(saved(frame, form), {}, status=2)[0]
-        yield Measure(f"refusing too many rows, {form}", took, "s")
+            write(frame[:size], path)
+            yield decide(f"decide, {size:,} rows of {form}", {})
+        write(pd.DataFrame({"item": "item 0", "value": np.zeros(MAX_ROWS + 1, int)}), path)
+        yield decide(f"refusing too many rows, {form}", {}, status=2)
+
+    for name, frame, keys in shapes(ROWS):
+        frame.to_csv(path, index=False)
+        yield decide(f"a million, {name}, CSV", keys)
+        if name == "side by side":
+            frame.to_excel(path, index=False)
+            yield decide(f"a million, {name}, xlsx", keys)
+
+    path.write_bytes(gzip.compress(b"0" * (MAX_BYTES + 1), compresslevel=1))
+    yield decide("refusing gzip that unpacks past the limit", {}, status=2)
+    path.write_bytes(b'{"a":' * ROWS + b"1" + b"}" * ROWS)
+    yield decide("refusing JSON nested a million deep", {}, status=2)

@@ -15,6 +15,7 @@ from pipeline.tables.decoding import decode, read_bytes
 
 # Left blank, any other key could change the verdicts unnoticed.
 _MAY_BE_BLANK = ("budget", "stages", "seed", "concurrency", "retries", "timeout", "units_per_call")
+_MOST_ALIASES = 20  # Aliases of aliases multiply, so a short file could stand for a vast one.
 _TEXT = "tag:yaml.org,2002:str"
 
 
@@ -54,6 +55,13 @@ class _StrictLoader(yaml.SafeLoader):
     def __init__(self, text: str) -> None:
         super().__init__(text)
         self.blanks: list[tuple[str, int]] = []  # Keys with nothing after them, and their lines.
+        self._aliases = 0
+
+    def compose_node(self, parent: yaml.Node | None, index: int) -> yaml.Node | None:
+        self._aliases += self.check_event(yaml.AliasEvent)
+        if self._aliases > _MOST_ALIASES:
+            raise InputError(f"has over {_MOST_ALIASES} aliases, such as *a; write the values out")
+        return super().compose_node(parent, index)
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Hashable, Any]:
         seen = []
@@ -63,7 +71,7 @@ class _StrictLoader(yaml.SafeLoader):
                     problem=f"{key.value} is given twice", problem_mark=key.start_mark
                 )
             seen.append(key.value)
-            if key.value in ("items", "columns", "values", "where"):
+            if key.value in ("items", "arms", "columns", "values", "where"):
                 _keep_as_text(value)
             if value.tag.endswith(":null") and value.value == "":
                 self.blanks.append((key.value, key.start_mark.line + 1))

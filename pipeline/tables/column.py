@@ -53,7 +53,7 @@ class Column:
 
     def is_empty(self) -> Flags:
         numbers, texts = self.numerals
-        return (np.isnan(numbers) & np.asarray(pc.equal(texts, ""), dtype=bool))[self.codes]
+        return np.asarray(np.isnan(numbers) & np.asarray(pc.equal(texts, "")))[self.codes]
 
     @cached_property
     def kinds(self) -> set[type]:

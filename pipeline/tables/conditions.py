@@ -28,7 +28,7 @@ class Conditions:
     def refuse_pooling(self, review: Review) -> None:
         table, rows = review.table, pd.unique(review.present.row)
         most_rows = np.bincount(review.items).max(initial=0)
-        for at in table.ignored() if rows.size and not table.is_journal else ():
+        for at in table.ignored() if rows.size else ():
             title = table.header[at]
             is_named = titles.names_a(title, "condition")
             repeats = titles.names_a(title, "repetition") or titles.is_stage(title)
@@ -65,10 +65,11 @@ class Conditions:
         table, keys, title = review.table, review.keys, review.table.title(at)
         kept = next(level for level in levels if level)
         choices = {"keep one": keys.line("where", {title: kept})} if kept in (own or levels) else {}
-        if self._may_split_items and not table.stacked:
+        if self._may_split_items and not (table.stacked or table.is_journal):
             item = [*table.titles("item"), title]
             choices["make each its own item"] = keys.line("columns", {"item": item})
-        choices["pool them, as for raters or runs"] = keys.line_ignoring(title)
+        if not table.is_journal:  # `columns` does not apply to one.
+            choices["pool them, as for raters or runs"] = keys.line_ignoring(title)
         pooled = f"an item's readings would be pooled over {title} {show_some(levels, 3)}"
         return table.error(row, f"{pooled}. Say which is meant:", choices)
 

@@ -23,11 +23,11 @@ def copies(entries: pd.DataFrame, has_stages: list[bool]) -> Iterator[tuple[int,
     `entries` has the columns source, item, stage, value and units.
     """
     entries = entries.dropna()
-    reading = entries.groupby(["value", "units"]).ngroup().to_numpy()  # in the order of the values
+    reading = entries.groupby(["value", "units"]).ngroup().to_numpy(np.int64)  # in order of value
     entries = entries.assign(reading=reading, row=grouped(entries["item"].to_numpy(), reading))
-    for (source, old), (other, new) in combinations(entries.groupby("source"), 2):
-        by_stage = has_stages[source] and has_stages[other]  # type: ignore[call-overload]
-        stages = np.intersect1d(old["stage"].unique(), new["stage"].unique()) if by_stage else []
+    for old, new in combinations((log for _, log in entries.groupby("source")), 2):
+        by_stage = all(has_stages[log["source"].iloc[0]] for log in (old, new))
+        stages = sorted({*old["stage"].unique()} & {*new["stage"].unique()}) if by_stage else []
         for stage in stages:
             earlier, later = old[old["stage"] == stage], new[new["stage"] == stage]
             yes, no = (later["value"].eq(value).sum() for value in (1, 0))

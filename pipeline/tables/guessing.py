@@ -86,7 +86,8 @@ def _other_shape(rows: Sequence[Row], cells: dict[str, list[str]], numbers: Numb
         wells = [cell.lstrip("0") for cell in row if cell.isdigit()]
         if wells[:3] == ["1", "2", "3"] and starts[at + 1 : at + 3] == ["a", "b"]:
             return f"This looks like a plate map, with wells in a grid. {_RESHAPE}"
-    if any(re.match(r'\[?\{("|$)|\[$', start) for start in starts[:5]):
+    code = next((row[0] for row in filled if not row[0].startswith(("//", "/*", "#"))), "")
+    if re.match(r'\[?\s*\{\s*("|$)|\[$', code):
         return "This looks like JSON under a comment, which JSON does not allow. Remove that."
     if {"item", "value"} <= set(starts[:5]):
         return f"The table looks turned on its side, with a row for each role. {_RESHAPE}"

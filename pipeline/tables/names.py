@@ -2,6 +2,7 @@
 
 import datetime
 import difflib
+import re
 import unicodedata
 from collections.abc import Collection, Sequence, Set
 from contextlib import suppress
@@ -22,6 +23,7 @@ from pipeline.tables.cells import (
 )
 from pipeline.tables.column import Column
 from pipeline.tables.decoding import NAME_THE_ENCODING, USUAL_CODE_PAGE
+from pipeline.tables.notation import WORDS, plain_number
 from pipeline.tables.table import Table
 
 _JOINT = "/"
@@ -129,14 +131,15 @@ def likeness(name: str) -> str:
 
 def loose_key(name: str) -> str | float:
     """Equal for names that a spreadsheet or a typist may have turned into each other."""
-    try:
-        return float(name.replace(",", "."))
-    except ValueError:
-        return likeness(name)
+    name = likeness(name)
+    if re.fullmatch(r"[0-9]{1,99}", name):  # A float would merge long identifiers.
+        return int(name)
+    number = WORDS.get(name, plain_number(name))
+    return name if number is None else number
 
 
 def suggestion(name: str, candidates: Sequence[str]) -> str | None:
-    if isinstance(number := loose_key(name), float):
+    if not isinstance(number := loose_key(name), str):
         for same in (each for each in candidates if loose_key(each) == number):
             cause = "Spreadsheets rewrite names that look like numbers"
             return f"Is it {show(same)}? {cause}: format the column as text."

@@ -1,6 +1,5 @@
 """Replicates without stages, and their labels if they have any: a pilot, or a replay's data."""
 
-import re
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -10,12 +9,10 @@ from pipeline.tables.cells import Flags, Floats, and_more, first, show
 from pipeline.tables.header import Layout
 from pipeline.tables.keys import TableKeys
 from pipeline.tables.names import Catalogue, loose_key, parse_items, suggestion
-from pipeline.tables.notation import LOST_WORDS, WORDS, own_number, tidy
+from pipeline.tables.notation import LOST_WORDS, parse_numbers
 from pipeline.tables.readings import OUR_KEYS, Readings, read_readings
 from pipeline.tables.sources import Source, read_table
 from pipeline.tables.table import Table
-
-_LABELS = WORDS | {"1": 1.0, "0": 0.0} | dict.fromkeys(["", *LOST_WORDS], np.nan)
 
 
 def read_pilot(
@@ -72,12 +69,7 @@ def _labels_of(items: list[str], table: Table) -> Floats:
 
 
 def _parse_labels(table: Table) -> Floats:
-    texts, codes = table["label"].texts()
-    labels = np.empty(len(texts))
-    for code, text in enumerate(map(tidy, texts)):
-        word = re.sub(r"(?<=^[01])([.,]0+)?(e[+]?0+)?$", "", text.casefold())
-        if (own := own_number(text, table.keys)) not in (0, 1) and word not in _LABELS:
-            remedy = "Use 1/0, true/false, yes/no or pass/fail, or list your words under `values`."
-            raise table.error(first(codes == code), f"the label {show(text)} is unknown. {remedy}")
-        labels[code] = _LABELS.get(word, own)
-    return labels[codes]
+    remedy = "Use 1/0, true/false, yes/no or pass/fail, or list your words under `values`."
+    [labels] = parse_numbers(table, [table["label"]], remedy, LOST_WORDS, words=True)
+    table.refuse(table["label"], np.abs(labels * (1 - labels)) > 0, f"is unknown. {remedy}")
+    return labels

@@ -54,7 +54,8 @@ class Readings:
 
     def error(self, position: int, message: str, choices: Choices = None) -> InputError:
         """An error that names the file and row of an entry, and any lines that would settle it."""
-        return self._origins[self._source[position]].error(self._row[position], message, choices)
+        origin: Origin = self._origins[self._source[position]]
+        return origin.error(self._row[position], message, choices)
 
     def warn(self, position: int, message: str) -> None:
         self._origins[self._source[position]].warn(self._row[position], message)
@@ -174,7 +175,10 @@ def _batches(table: Table, known: names.Catalogue) -> Integers:
 def _calls(table: Table, items: Integers, start: int) -> Integers:
     if not table.is_journal:
         return np.full(len(table), -1)
-    return start + grouped(items, *(table[x].codes for x in ("stage", "call", "arm") if x in table))
+    texts, codes = table["call"].texts()  # By name, since rows come in the order of the answers.
+    name = np.argsort(np.argsort(np.array(texts, object)))[codes]
+    group = grouped(items, *(table[role].codes for role in ("stage", "arm") if role in table))
+    return start + np.unique(name * (group.max(initial=0) + 1) + group, return_inverse=True)[1]
 
 
 def _stages(table: Table, row: Integers, past: int, last: int | None) -> Integers:

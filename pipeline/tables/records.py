@@ -3,10 +3,9 @@
 import json
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from functools import partial
-from itertools import chain, islice, repeat
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -17,47 +16,29 @@ from pipeline.tables.column import Column
 from pipeline.tables.decoding import MAX_ROWS, check_limits
 from pipeline.tables.header import Layout, column_name
 from pipeline.tables.keys import yaml_line
-from pipeline.tables.table import Format, Table
+from pipeline.tables.table import Table
 
 Record = dict[str, Any]
 KeyPath = tuple[str, ...]
-Parse = Callable[[str], Any]
 
 _SAMPLE = 1000  # the records that show which nested keys there are
 _DEEPEST = 8
-_EDITABLE = 2**24  # bytes. A larger file comes straight from a program, which gives a key once.
 _LINES_AT_ONCE = 10_000
-_START = re.compile(rb'\s*+(?:\{\s*+["}]|\[\s*+[\[{\]])')
-_FIRST_LINE_IS_WHOLE = re.compile(rb"\s*+\{[^\n\r]*\},?[ \t]*+[\r\n]\s*+(\S)")
-_NEXT_IN_A_LIST = re.compile(rb"\}\s*+,\s*+\{")
+_WHOLE_LINE = rb"\s*+\{[^\n\r]*\},?[ \t]*+[\r\n]\s*+"
 _FORM = 'Write an object for each row, as in {"item": "a", "value": [0.1, 0.3]}.'
-_GIVEN_TWICE = "(a key that is given twice)"
-
-
-def _marking_repeats(pairs: list[tuple[str, Any]]) -> Record:
-    record = dict(pairs)
-    if len(record) < len(pairs):
-        record |= {key: _GIVEN_TWICE for key, value in pairs if value != record[key]}
-    return record
 
 
 def is_json(text: bytes) -> bool:
     """Delimited text too may have a JSON object as its title, but not on a second line."""
-    after_first_line = _FIRST_LINE_IS_WHOLE.match(text)
-    return bool(_START.match(text)) and (not after_first_line or after_first_line[1] in b'{[]}"')
+    return bool(re.match(rb'(?!%b[^][{}"])\s*+(\{\s*+["}]|\[\s*+[][{])' % _WHOLE_LINE, text))
 
 
 def from_json(name: str, text: bytes, layout: Layout) -> Table:
     """`text` is UTF-8."""
-    # The library keeps the last of two values for one key. Looking out for that doubles the time.
-    parse = partial(
-        json.loads, object_pairs_hook=_marking_repeats if len(text) < _EDITABLE else None
-    )
-    form: Format = "lines"
-    if (after_first_line := _FIRST_LINE_IS_WHOLE.match(text)) and after_first_line[1] in b"{[":
-        rows, records = _lines(name, text, parse)
+    if is_lines := re.match(_WHOLE_LINE + rb"[{\[]", text):
+        rows, records = _lines(name, text)
     else:
-        form, records = _document(name, text, layout, parse)
+        records = _document(name, text, layout)
         rows = list(range(1, len(records) + 1))
     paths = _columns(records, layout)
 
@@ -70,17 +51,12 @@ def from_json(name: str, text: bytes, layout: Layout) -> Table:
         return Column.of(cells)
 
     header = [".".join(path) for path in paths]
-    header_row = rows[0] if form == "lines" else None
-    table = Table(name, np.array(rows), form, header, load, layout, header_row)
-    check_limits(name, cells=len(table) * sum(map(len, table.positions.values())))
-    for column in table.used.values():
-        if str in column.kinds and _GIVEN_TWICE in (cells := column.cells.tolist()):
-            row = column.first_row(cells.index(_GIVEN_TWICE))
-            raise table.error(row, f"the key {column.title!r} is given twice. Keep one.")
-    return table
+    if is_lines:
+        return Table(name, np.array(rows), "lines", header, load, layout, rows[0])
+    return Table(name, np.array(rows), "document", header, load, layout)
 
 
-def _lines(name: str, text: bytes, parse: Parse) -> tuple[list[int], list[Record]]:
+def _lines(name: str, text: bytes) -> tuple[list[int], list[Record]]:
     check_limits(name, rows=max(text.count(b"\n"), text.count(b"\r")))
     lines = text.splitlines()
     rows = [row for row, line in enumerate(lines, start=1) if line.strip()]
@@ -88,18 +64,17 @@ def _lines(name: str, text: bytes, parse: Parse) -> tuple[list[int], list[Record
     for start in range(0, len(rows), _LINES_AT_ONCE):
         some, found = rows[start : start + _LINES_AT_ONCE], []
         with suppress(ValueError, RecursionError):  # One call for many lines is much faster.
-            found = parse(f"[{b','.join([lines[row - 1] for row in some]).decode()}]")
-        if len(found) != len(some) or set(map(type, found)) != {dict}:
-            found = [_value(name, lines[row - 1], parse, row) for row in some]
-            _check_objects(name, "row", some, found)
-        records += found
+            found = json.loads(b"[%b]" % b",".join([lines[row - 1] for row in some]))
+        if len(found) != len(some):
+            found = [_parsed(name, lines[row - 1], row) for row in some]
+        records += _objects(f"{name}, row", some, found)
         reached(f"{len(records):,} rows")
     return rows, records
 
 
-def _value(name: str, text: bytes, parse: Parse, first_row: int = 1) -> Any:
+def _parsed(name: str, text: bytes, first_row: int = 1) -> Any:
     try:
-        return parse(text.decode().lstrip("\ufeff"))
+        return json.loads(text)
     except json.JSONDecodeError as error:
         raise InputError(
             f"{name}, row {first_row + error.lineno - 1}: not valid JSON "
@@ -113,38 +88,36 @@ def _value(name: str, text: bytes, parse: Parse, first_row: int = 1) -> Any:
         ) from None
 
 
-def _check_objects(name: str, noun: str, rows: Any, records: list[Any]) -> None:
-    if set(map(type, records)) - {dict}:
-        row = rows[[type(record) is dict for record in records].index(False)]
-        raise InputError(f"{name}, {noun} {row}: not a JSON object, with keys for columns. {_FORM}")
+def _objects(place: str, rows: Sequence[int], found: list[Any]) -> list[Record]:
+    if set(map(type, found)) - {dict}:
+        row = rows[[type(each) is dict for each in found].index(False)]
+        raise InputError(f"{place} {row}: not a JSON object, with keys for columns. {_FORM}")
+    return found
 
 
-def _document(name: str, text: bytes, layout: Layout, parse: Parse) -> tuple[Format, list[Record]]:
+def _document(name: str, text: bytes, layout: Layout) -> list[Record]:
     # The whole document is held in memory, so all of it counts, and before it is parsed.
-    in_lists = _NEXT_IN_A_LIST.finditer(text) if text.count(b"{") > MAX_ROWS else iter(())
-    check_limits(name, rows=1 + sum(1 for _ in islice(in_lists, MAX_ROWS)), cells=text.count(b","))
-    found, key = _value(name, text, parse), layout.keys.records
+    check_limits(name, cells=text.count(b",") + text.count(b"["))
+    if text.count(b"{") > MAX_ROWS:
+        check_limits(name, rows=1 + len(re.findall(rb"\}\s*+,\s*+(\{)", text)))
+    found, key = _parsed(name, text), layout.keys.records
     if isinstance(found, dict):
-        inside = {".".join(path): cell for path, cell in _leaves(found) if isinstance(cell, list)}
-        if key not in inside and layout.rank([".".join(path) for path, _ in _leaves(found)]):
-            return "lines", [found]  # JSON Lines of one line
-        if key not in inside:
-            raise _missing_records(name, key, inside)
-        found = inside[key]
+        inside = {".".join(path): cell for path, cell in _leaves(found)}
+        if isinstance(inside.get(key or ""), list):
+            found = inside[key or ""]
+        elif layout.rank(list(inside)):  # JSON Lines of one line
+            found = [found]
+        else:
+            lines = [
+                f"\n  {yaml_line('records', path)}  # with the keys {', '.join(cell[0])[:70]}"
+                for path, cell in inside.items()
+                if isinstance(cell, list) and cell and isinstance(cell[0], dict)
+            ]
+            cause = f"has no list at {key!r}" if key else "is one JSON object, not a list of rows"
+            remedy = f"Say where the rows are:{''.join(lines[:6])}" if lines else _FORM
+            raise InputError(f"{name}: {cause}. {remedy}")
     check_limits(name, rows=len(found))
-    _check_objects(name, "record", range(1, len(found) + 1), found)
-    return "document", found
-
-
-def _missing_records(name: str, key: str | None, lists: dict[str, list[Any]]) -> InputError:
-    lines = [
-        f"\n  {yaml_line('records', path)}  # with the keys {', '.join(found[0])[:70]}"
-        for path, found in lists.items()
-        if found and isinstance(found[0], dict)
-    ]
-    cause = f"has no list at {key!r}" if key else "is one JSON object, not a list of rows"
-    remedy = f"Say where the rows are:{''.join(lines[:6])}" if lines else _FORM
-    return InputError(f"{name}: {cause}. {remedy}")
+    return _objects(f"{name}, record", range(1, len(found) + 1), found)
 
 
 def _leaves(record: Record, above: KeyPath = ()) -> Iterator[tuple[KeyPath, Any]]:

@@ -1,12 +1,11 @@
 """The rows that count: not clutter, and kept by `where`."""
 
-import re
-
 import numpy as np
 
 from pipeline.tables.cells import Flags, as_text, first, match_key, show, show_some, unpadded
 from pipeline.tables.header import WHERE
-from pipeline.tables.notation import WORDS, as_reading, plain_number
+from pipeline.tables.names import loose_key
+from pipeline.tables.notation import as_reading, plain_number
 from pipeline.tables.table import Table
 
 _MOST_HEADER_ROWS = 5
@@ -67,11 +66,11 @@ def _listed(table: Table, title: str, wanted: tuple[str, ...]) -> Flags:
     """
     column = table[WHERE + title]
     texts, codes = column.texts()
-    spellings, meanings = list(map(_spelling, texts)), list(map(_meaning, texts))
+    spellings, meanings = list(map(_spelling, texts)), list(map(loose_key, texts))
     found, near = np.zeros(len(texts), dtype=bool), np.zeros(len(texts), dtype=bool)
     is_negated = title in table.keys.negated
     for value in wanted:
-        spelling, meaning = _spelling(value), _meaning(value)
+        spelling, meaning = _spelling(value), loose_key(value)
         exact = np.array([each == spelling for each in spellings])
         alike = np.array([each == meaning for each in meanings])
         if not (alike.any() or is_negated):
@@ -94,11 +93,3 @@ def _listed(table: Table, title: str, wanted: tuple[str, ...]) -> Flags:
 
 def _spelling(text: str) -> str:
     return " ".join(match_key(text).split())  # A no-break space looks like any other.
-
-
-def _meaning(text: str) -> object:
-    text = _spelling(text).casefold()
-    if re.fullmatch(r"[0-9]{1,99}", text):  # A float would merge long identifiers.
-        return int(text)
-    number = WORDS.get(text, plain_number(text))
-    return text if number is None else number

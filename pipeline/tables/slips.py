@@ -21,11 +21,18 @@ _FEWEST_IN_A_COPY = 5  # distinct readings
 
 def with_units_of_next(table: Table) -> Table:
     """`ignore: [units]`, given for another table, must not turn a filled-in `next` into singles."""
-    is_next = table.header[:2] == ["item", "units"] and len(table.titles("value")) == 1
-    if not is_next or "units" in table or len(table["item"].cells) < len(table):
+    own = [title for title in table.header[:3] if title != "arm"][:2] == ["item", "units"]
+    if not own or "units" in table or len(table.titles("value")) != 1:
+        return table
+    if grouped(*(table[x].codes for x in ("item", "arm") if x in table)).max(initial=-1) + 1 < len(
+        table
+    ):
         return table
     others = tuple(title for title in table.keys.names("ignore") if column_name(title) != "units")
-    if others == table.keys.names("ignore") or not (rough_numbers(table, 1) > 1).any():
+    if (
+        others == table.keys.names("ignore")
+        or not (rough_numbers(table, table.header.index("units")) > 1).any()
+    ):
         return table
     table.warn(0, "units is used in spite of `ignore`, since this is the output of `next`.")
     columns = (*(dict(table.keys.columns) | {"ignore": others}).items(),)

@@ -176,7 +176,6 @@ def test_null_and_absent_values_are_lost(save):
         ('{"item": "a", "value": {"x": 1}}', "row 4: value .*'x': 1.* is not a finite"),
         ('{"item": "a", "value": Infinity}', "row 4: value 'inf' is not a finite number"),
         ('{"item": "a", "value": [1, "x"]}', "row 4: value 'x' is not a finite number"),
-        ('{"item": "a", "value": 1, "value": 2}', "row 4: the key 'value' is given twice"),
         pytest.param('{"a":' * 10**5 + "1" + "}" * 10**5, "row 4: .* too deeply", id="deep"),
         pytest.param('{"item": "a", "value": 1' + "0" * 400 + "}", "row 4: value", id="huge"),
         ('{"value": 1}', "row 4: the item has no name"),

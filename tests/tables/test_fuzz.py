@@ -99,6 +99,12 @@ def test_a_damaged_plan_or_flag_raises_only_input_error(save):
             TableKeys.from_flags(**{rng.choice(KEYS): flag.decode(errors="ignore")})
 
 
+def test_aliases_cannot_make_a_short_plan_vast(save):
+    levels = [f"&a{i} [{', '.join([f'*a{i - 1}'] * 9)}]" for i in range(1, 12)]
+    with pytest.raises(InputError, match="aliases"):
+        read_plan(save(f"items: [&a0 x, {', '.join(levels)}]"), ["items", "pilot"])
+
+
 @settings(max_examples=ROUNDS)
 @given(
     rows=st.lists(

@@ -54,6 +54,7 @@ def test_the_guess_can_be_pasted_but_is_not_acted_on(save, lines, columns):
     "lines",
     [
         ["task,total_tokens,grade", "a,100,C", "b,120,I"],
+        ["task,latency,grade", "a,1.5,C", "b,2.5,I"],
         ["gene,height,weight", "a,1.5,2.5", "b,0.5,3.5"],
         ["gene,compound,score", "a,x,1.5", "b,y,0.5"],
         ["name,wins,views", "a,30,10", "b,2,5"],

@@ -41,7 +41,7 @@ def test_labels_of_other_items_are_ignored_with_a_warning(save):
         (["7,1"], "no label for item '007'. Is it '7'"),
         (["007,"], "no label for item '007'"),
         (["007,1", "007,0"], "row 3: .* opposite label in row 2"),
-        (["007,2"], "row 2: the label '2' is unknown"),
+        (["007,2"], "row 2: label '2' is unknown"),
     ],
 )
 def test_wrong_labels_are_refused(save, rows, message):

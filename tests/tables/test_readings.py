@@ -272,7 +272,7 @@ def test_each_call_in_a_journal_has_its_own_number(tmp_path):
     )
     other = pd.DataFrame({"item": ["a"], "value": [1], "call": ["het"]})
     readings = read_readings([journal, other], TableKeys.checked({"batch": "call"}))
-    assert readings.call.tolist() == [0, 0, 1, 2, 3, -1]
+    assert readings.call.tolist() == [0, 0, 1, 3, 2, -1]
     assert readings.batch.tolist() == [-1] * 5 + [0]
 
 

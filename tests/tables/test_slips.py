@@ -248,3 +248,15 @@ def test_the_count_of_a_further_rating_is_not_dropped():
 def test_a_float32_column_is_selected_by_the_number_that_it_shows():
     frame = pd.DataFrame({"item": ["a", "b"], "value": 1.0, "T": np.float32([0.7, 0.2])})
     assert read_readings(frame, TableKeys.checked(where={"T": 0.7})).items == ["a"]
+
+
+def test_a_journals_arms_are_not_pooled(save, remedies):
+    path = save("item,stage,value,units,call,arm", "a,1,1,1,q:0+1,new", "a,1,0,1,q:0+1,old")
+    assert remedies(lambda keys: read_readings(path, keys).value.tolist(), "over arm") == [[1]]
+
+
+def test_ignoring_units_does_not_reach_a_filled_in_next_with_arms(save):
+    path = save("item,arm,units,value", "a,new,5,0.3", "a,old,4,0.1")
+    with pytest.warns(InputWarning, match="units is used in spite of `ignore`"):
+        readings = read_readings(path, TableKeys.checked({"ignore": "units"}), arms=["new", "old"])
+    assert readings.units.tolist() == [5, 4]
