@@ -18,7 +18,7 @@ from pipeline import Plan, conduct, decide
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "permutations"
 SLOTS, UNIT_SECONDS = 64, 0.2
-ALPHA, PERMUTATIONS, SEEDS = 0.01, 9999, 4
+LEVEL, PERMUTATIONS, SEEDS = 0.05, 9999, 4
 
 
 def _plan(items: int, budget: int, stages: int, **more: int) -> Plan:
@@ -83,10 +83,10 @@ def permutations(folder: Path) -> Iterator[Measure]:
     genes = runpy.run_path(str(folder / "genes.py"))
     pd.DataFrame({"item": list(genes["NAMES"])}).to_csv(folder / "genes.csv", index=False)
     exact = exact_p_values(genes["LEVELS"])
-    truth = exact < ALPHA
+    truth = _significant(exact)
     # SciPy's p-value is (k + 1) / 10,000.
-    called = stats.binom.cdf(round(ALPHA * (PERMUTATIONS + 1)) - 2, PERMUTATIONS, exact)
-    expected = float(np.where(truth, 1 - called, called).sum())
+    extreme = np.random.default_rng(0).binomial(PERMUTATIONS, exact, (400, exact.size))
+    expected = (_significant((extreme + 1) / (PERMUTATIONS + 1)) != truth).sum(axis=1).mean()
 
     wrong, times, spent, text = [], [], 0, (folder / "plan.yaml").read_text()
     for seed in range(SEEDS):
@@ -105,7 +105,7 @@ def permutations(folder: Path) -> Iterator[Measure]:
 def scipy_permutations(folder: Path) -> Iterator[Measure]:
     genes = runpy.run_path(str(EXAMPLE / "genes.py"))
     levels, group = genes["LEVELS"], genes["GROUP"]
-    truth = exact_p_values(levels) < ALPHA
+    truth = _significant(exact_p_values(levels))
 
     def statistic(treated: np.ndarray, controls: np.ndarray, axis: int) -> np.ndarray:
         return np.abs(treated.mean(axis) - controls.mean(axis))
@@ -117,12 +117,16 @@ def scipy_permutations(folder: Path) -> Iterator[Measure]:
     }
     test = partial(stats.permutation_test, statistic=statistic, **options)
     samples, start = (levels[:, :group], levels[:, group:]), time.perf_counter()
-    wrong = ((test(samples, axis=1, batch=100).pvalue < ALPHA) != truth).sum()
+    wrong = (_significant(test(samples, axis=1, batch=100).pvalue) != truth).sum()
     took = time.perf_counter() - start
     yield Measure("scipy's permutation_test, all genes at once", took, "s", detail=f"{wrong} wrong")
     some = list(zip(*samples, strict=True))[::40]
     took = 40 * seconds(lambda: [test(pair) for pair in some])
     yield Measure("scipy's permutation_test, a call a gene", took, "s", detail="from 1 in 40")
+
+
+def _significant(p_values: np.ndarray) -> np.ndarray:
+    return stats.false_discovery_control(p_values, axis=-1) <= LEVEL
 
 
 def _outputs(_: str, names: list[str]) -> set[str]:

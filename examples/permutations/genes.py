@@ -1,4 +1,4 @@
-"""2,000 made-up genes, each with 12 treated samples and 12 controls. Which have p < 0.01?
+"""2,000 made-up genes, each with 12 treated samples and 12 controls. Which are significant?
 
 A permutation's reading is 1 if it parts the groups at least as far as the real labels do, so a
 gene's mean reading is its p-value. `python genes.py` writes the list of genes.
