@@ -78,6 +78,11 @@ def _next(arguments: argparse.Namespace) -> None:
             f"Stage {facts['stage']} of {plan.stages}, by {facts['policy']}: {spending}, on "
             f"{frame['item'][units > 0].nunique():,} of {frame['item'].nunique():,} items"
         )
+        if "batches" in frame and frame["batches"].max() > 1:
+            say(
+                "Spread each item's units over its number of `batches`: separate processes, "
+                "plates or days. Name them in a column `batch` of the readings."
+            )
 
 
 def _decide(arguments: argparse.Namespace) -> None:

@@ -60,6 +60,9 @@ class Approach(Protocol):
     def wanted(self) -> str:
         """What completes the sentence "these items are …"."""
 
+    def suited_to_pilot(self) -> "Approach":
+        """Itself, unless the pilot shows that another model is needed."""
+
     def model(self, n: int, readings: Readings | None = None) -> Model:
         """Raises InputError for readings that cannot have come from it."""
 

@@ -119,7 +119,7 @@ class Plan:
         asked = (a for a, keys in _APPROACHES.items() if any(given[k] is not None for k in keys))
         approach = pkgutil.resolve_name(f"pipeline.experiment.{next(asked, [*_APPROACHES][-1])}")
         self._approach_to: Callable[[Common], Approach] = partial(approach, given)
-        self.approach: Approach = self._approach_to(self.common)
+        self._asked = self._approach_to(self.common)
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> Self:
@@ -133,13 +133,18 @@ class Plan:
     @property
     def question(self) -> dict[str, Any]:
         """What is asked, apart from of which items and at what cost."""
-        return dict(self.approach.keys)
+        return dict(self._asked.keys)
 
     def question_about(self, items: Collection[str]) -> dict[str, Any]:
         """The `question` if the plan had only these items. Each may have a prior of its own."""
         table = self.common.items
         table = table[table["item"].isin(items)].reset_index(drop=True)
         return dict(self._approach_to(replace(self.common, items=table)).keys)
+
+    @cached_property
+    def approach(self) -> Approach:
+        """Asking for it may read the pilot."""
+        return self._asked.suited_to_pilot()
 
     @cached_property
     def problem(self) -> Model:

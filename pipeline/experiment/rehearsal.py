@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
@@ -26,6 +27,7 @@ _TUNING_SEED, _JUDGING_SEED = 0, 1
 _TABULATED_TESTS, _EXACT_TESTS = 800_000, 90_000
 _LARGEST_TABULATED, _LARGEST_EXACT = 10_000, 1500
 _MOST_TRIALS = 360
+_DEPTHS = (0.15, 0.5, 1.0)  # Shares of a pilot's replicates at which the model is checked.
 
 
 @dataclass(frozen=True)
@@ -121,13 +123,22 @@ def warn_of_shallow(pilot: Recording, per_test: float) -> None:
     )
 
 
-def warn_of_misfit(comparisons: list[Comparison]) -> None:
-    if differing := [each for each in comparisons if each.disagree]:
-        worst = max(differing, key=lambda each: abs(each.replayed - each.predicted))
+def misfit(problem: TwoGroups, pilot: Recording) -> Comparison | None:
+    """The worst disagreement in one uniform stage. It depends on no budget, and on no reading."""
+    depths = sorted({max(round(share * depth_of(pilot)), 1) for share in _DEPTHS})
+    return worst_of(rehearse(problem, each * problem.n, 1, pilot, True) for each in depths)
+
+
+def worst_of(comparisons: Iterable[Comparison | None]) -> Comparison | None:
+    differing = (each for each in comparisons if each and each.disagree)
+    return max(differing, key=lambda each: abs(each.replayed - each.predicted), default=None)
+
+
+def warn_of_misfit(worst: Comparison | None, consequence: str) -> None:
+    if worst is not None:
         warnings.warn(
             f"the Gaussian model fits the pilot badly: where it predicts a loss of "
-            f"{worst.predicted:.3g}, a replay gives {worst.replayed:.3g}. Trust the replay over "
-            "the model's losses and probabilities",
+            f"{worst.predicted:.3g}, a replay gives {worst.replayed:.3g}. {consequence}",
             InputWarning,
             stacklevel=2,
         )

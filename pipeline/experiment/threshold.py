@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -36,6 +36,7 @@ _MOST_PER_ITEM = 100_000
 
 class ThresholdApproach:
     model_class = Threshold
+    share: float | None = None  # Of alternatives, in place of a labelled pilot's own.
 
     def __init__(self, given: Mapping[str, Any], common: Common) -> None:
         if given["prior"] is not None:
@@ -80,6 +81,9 @@ class ThresholdApproach:
             "noise_var": self.kind.noise_var,
         } | ({} if isinstance(self.question, Region) else self.question.keys)
 
+    def suited_to_pilot(self) -> Self:
+        return self
+
     def model(self, n: int, readings: Readings | None = None) -> Threshold:
         pilot = self.common.pilot[0]
         if pilot is not None:
@@ -101,7 +105,7 @@ class ThresholdApproach:
             check_readings(self.kind, readings)
             tables = [replicates(readings)]
         model = self.model_class.asked(
-            self.kind, self.question, n, tables, pilot, labels, None, **limits
+            self.kind, self.question, n, tables, pilot, labels, self.share, **limits
         )
         if pilot is None or model.pilot is None:
             return model

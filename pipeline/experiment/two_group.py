@@ -12,15 +12,17 @@ import pandas as pd
 from pipeline.common import fields
 from pipeline.common.errors import InputError
 from pipeline.common.fingerprint import table_digest
-from pipeline.experiment.approach import Curve, Outlook, StageRows
+from pipeline.experiment.approach import Approach, Curve, Outlook, StageRows
 from pipeline.experiment.budgets import interpolated
 from pipeline.experiment.rehearsal import (
     best_policy,
     depth_of,
     expected_loss,
+    misfit,
     rehearse,
     warn_of_misfit,
     warn_of_shallow,
+    worst_of,
 )
 from pipeline.experiment.settings import Common
 from pipeline.models.grid.planners.whole_units import evenly
@@ -49,6 +51,10 @@ _RANGES = {"p": (0, 1), "mu0": (), "mu1": (), "var0": (0,), "var1": (0,)}
 _MOST_PER_TEST, _MOST_SIMULATED = 1e9, 2.0**20
 _TESTS_TO_SIMULATE = 30_000
 _SIMULATED_TOLERANCE = 0.003
+_OWN_PRIORS = (
+    "The probabilities still rest on it, since the items have priors of their own. With one prior "
+    "for all, the distributions that the pilot shows for each label would be used instead"
+)
 
 
 class TwoGroupApproach:
@@ -65,7 +71,7 @@ class TwoGroupApproach:
         defaults = fields.section("prior", {} if given["prior"] is None else given["prior"], FIELDS)
         self.noise_var = fields.optional(fields.positive, "noise_var", given["noise_var"]) or 1.0
         self.prior = Belief(*(_field(name, common.items, defaults[name]) for name in FIELDS))
-        self.common = common
+        self.common, self._given = common, given
 
     @property
     def keys(self) -> dict[str, Any]:
@@ -77,6 +83,24 @@ class TwoGroupApproach:
         if readings is None or labels is None:
             return None
         return Recording.of(readings, labels, self.noise_var)
+
+    def suited_to_pilot(self) -> Approach:
+        if self.pilot is None or not self._has_one_prior:
+            return self
+        prior = Belief(*(float(np.ravel(getattr(self.prior, name))[0]) for name in FIELDS))
+        problem = TwoGroups(prior, self.pilot.labels.size, self.noise_var, self.common.miss_cost)
+        if (worst := misfit(problem, self.pilot)) is None:
+            return self
+        from pipeline.experiment.labelled import LabelledApproach  # Slow to import.
+
+        instead = "The distributions that the pilot shows for each label are used instead"
+        warn_of_misfit(worst, instead)
+        return LabelledApproach(self._given, self.common, self.pilot, float(problem.p))
+
+    @property
+    def _has_one_prior(self) -> bool:
+        """A pilot's distributions cannot replace what is known of each item."""
+        return not any(np.ptp(getattr(self.prior, name)) for name in FIELDS)
 
     def model(self, n: int, readings: Readings | None = None) -> TwoGroups:
         common = self.common
@@ -124,10 +148,10 @@ class TwoGroupApproach:
         return ""
 
     def review(self, state: State) -> None:
-        if self.pilot is not None:
+        if self.pilot is not None and not self._has_one_prior:
             model = replace(cast(TwoGroups, state.problem), fdr=None)
             check = rehearse(model, float(state.spent.sum()), 1, self.pilot, only_uniform=True)
-            warn_of_misfit([check] if check else [])
+            warn_of_misfit(worst_of([check]), _OWN_PRIORS)
 
     def estimates(self, state: State, decisions: Flags) -> dict[str, Any]:
         return {}
@@ -179,7 +203,7 @@ class TwoGroupApproach:
         budgets.attrs["replay_cap"] = depth_of(self.pilot)
         if not all(checks):
             warn_of_shallow(self.pilot, budgets["budget"].max() / model.n)
-        warn_of_misfit([check for check in checks if check])
+        warn_of_misfit(worst_of(checks), "Choose the budget by the column `replayed`")
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pipeline.common.errors import InputWarning
 from pipeline.experiment.printing import frame_table
-from pipeline.experiment.rehearsal import depth_of, rehearse, warn_of_misfit
+from pipeline.experiment.rehearsal import depth_of, misfit, rehearse, warn_of_misfit
 from pipeline.models.lost_codes import notice_codes
 from pipeline.models.recording import Recording
 from pipeline.models.two_group.belief import FIELDS, Belief
@@ -111,14 +111,17 @@ def fit_groups(
 
 
 def _check(problem: TwoGroups, pilot: Recording) -> pd.DataFrame:
-    rows, checks = [], []
+    rows = []
     cases = {(max(round(share * depth_of(pilot)), 1), stages) for share, stages in _CHECKS}
     for per_item, stages in sorted(cases):
         check = rehearse(problem, per_item * problem.n, stages, pilot, only_uniform=stages == 1)
         assert check is not None
-        checks.append(check)
         rows.append((per_item, stages, check.name, check.predicted, check.replayed))
-    warn_of_misfit(checks)
+    warn_of_misfit(
+        misfit(problem, pilot),
+        "Give the plan this `pilot`, with its labels, and it will use the distribution that it "
+        "learns for each label instead",
+    )
     return pd.DataFrame(
         rows, columns=["units_per_item", "stages", "policy", "predicted", "replayed"]
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import cast
 
 from pipeline.models.grid.model import Threshold
@@ -37,13 +37,18 @@ def spending(state: State, adjust: Callable[[Doubts], Doubts] = lambda doubts: d
     problem, width = state.problem, state.n // state.problem.n
     room = None if state.room is None else state.room.reshape(-1, width).sum(axis=1)
     costs = None if problem.costs is None else problem.costs[::width]
+    findings = cast(Threshold, problem).findings(state)
 
     def terms(miss_cost: float, budget: float) -> Terms:
         return Terms(budget, state.stages_left, miss_cost, room, costs)
 
     @cache
-    def curve(miss_cost: float) -> DemandCurve:
+    def curve(miss_cost: float, hedged: bool) -> DemandCurve:
         doubts = adjust(state.belief.doubts(miss_cost))
+        doubts = findings.hedged(doubts, state.belief.evidence.units) if hedged else doubts
         return DemandCurve(doubts, terms(miss_cost, spendable(state.problem, state.budget_left)))
 
-    return Spending(state, lambda cost, budget: PricedAllocation(curve(cost), terms(cost, budget)))
+    def plan(cost: float, budget: float, hedged: bool = False) -> PricedAllocation:
+        return PricedAllocation(curve(cost, hedged), terms(cost, budget))
+
+    return Spending(state, plan, partial(plan, hedged=True) if findings.suspected_ratio else None)

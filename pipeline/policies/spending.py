@@ -25,15 +25,18 @@ PlanFor = Callable[[float, float], Allocation]
 
 
 class Spending:
-    """The coming stages of `state`, as `plan` would spend on them."""
+    """The coming stages of `state`, as `plan` would spend on them.
 
-    def __init__(self, state: State, plan: PlanFor) -> None:
+    If there is a `hedged` plan, the units are its own, and `plan` only foresees the losses.
+    """
+
+    def __init__(self, state: State, plan: PlanFor, hedged: PlanFor | None = None) -> None:
         self._problem, self._log_odds, self._plan = (
             state.problem,
             state.log_odds,
             lru_cache(16)(plan),
         )
-        self._left = spendable(state.problem, state.budget_left)
+        self._left, self._hedged = spendable(state.problem, state.budget_left), hedged
 
     def units(self) -> Floats:
         """Each item's in the coming stage. With a `target_loss`, only what that needs."""
@@ -41,7 +44,7 @@ class Spending:
         budget = self._left if target is None else self._least_budget(target)
         if not budget:
             return np.zeros(self._problem.n)
-        return self._plan(self._aim(budget)[0], budget).units
+        return (self._hedged or self._plan)(self._aim(budget)[0], budget).units
 
     def least_loss(self) -> float:
         """The loss to expect if all that is left is spent."""

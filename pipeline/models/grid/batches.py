@@ -149,7 +149,9 @@ def batches_of(rows: PlainRows, names: Integers, calls: Integers) -> Batches:
     totals = Totals.of(rows._replace(index=numbers))
     item, name = np.zeros((2, totals.spent.size), np.int64)
     item[numbers], name[numbers] = rows.index, names
-    return Batches(item, name, *totals)
+    # Codes follow the order of the files' rows, and the order of a sum must not.
+    order = np.lexsort((totals.squares, totals.mean, totals.spent, item))
+    return Batches(*(column[order] for column in (item, name, *totals)))
 
 
 def _together(n: int, parts: list[BatchTotals]) -> BatchTotals:

@@ -24,11 +24,12 @@ def notice_doubts(
     rows = np.flatnonzero(~np.isnan(readings.value))
     if not rows.size:
         return
+    if kind.scale is None:
+        notice_codes(readings, question.boundaries)
     if kind.whole:
         if kind.scale is not None and kind.scale[1] - kind.scale[0] > 1 and pilot is None:
             _notice_unknown_spread(readings)
         return
-    notice_codes(readings)
     values = readings.value[rows]
     if readings.units[rows].sum() >= _ENOUGH and np.isin(values, (0, 1)).all() and np.ptp(values):
         readings.warn(

@@ -81,7 +81,7 @@ class Averages:
         if len(parts) > 1:
             logs = parts.max(axis=0)
             logs += np.log(np.exp(np.maximum(parts - logs, -50)).sum(axis=0))
-        return logs
+        return logs + (self.units > 0)[:, None] * self.transform.log_peaks(means)
 
     def distinct(self) -> tuple[Self, Integers]:
         return self, np.arange(self.units.size)

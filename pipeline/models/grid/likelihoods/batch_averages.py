@@ -20,6 +20,9 @@ from pipeline.numerics.checks import Floats, Integers
 _ITEMS_AT_ONCE = 16_384
 # Many parts are merged into four, at these shares from the narrowest up. Most are in the tail.
 _CUTS = np.array([0.5, 0.85, 0.97])
+# Real batches fall into a few modes, so they agree more often than Gaussian ones would. This share
+# of the belief in an item's ratio is therefore left as it was before its batches were compared.
+_AGREEING_BY_CHANCE = 0.2
 
 
 class _Parts(NamedTuple):
@@ -47,6 +50,7 @@ class NoisyBatches:
     squares: Floats
     freedom: Floats
     shows_ratios: bool
+    suspected_ratio = 1.0  # Processes, days and instruments often differ by as much as that.
 
     @property
     def support(self) -> tuple[float, float]:
@@ -75,6 +79,7 @@ class NoisyBatches:
         logs = parts.peaks[..., None] - (freedoms + 1) / 2 * logs
         top = logs.max(axis=2)
         mixed: Floats = top + np.log(np.exp(logs - top[:, :, None]).sum(axis=2))
+        mixed += self.function.log_peaks(own[:, 0])
         for pile in self.function.piles:
             mixed += self._leaving(pile, ratios, own[:, 0, 0])
         return mixed.transpose(1, 0, 2)
@@ -120,6 +125,8 @@ class NoisyBatches:
         shares *= sharing.weights[sharing.strata][..., None]
         shares /= shares.sum(axis=(1, 2), keepdims=True)
         dispersion = np.exp((shares * np.log(parts.dispersions)).sum(axis=(1, 2)))
+        by_chance = shares.sum(axis=1, keepdims=True) * sharing.weights[sharing.strata][..., None]
+        shares += _AGREEING_BY_CHANCE * (by_chance - shares)
         ratios = np.maximum(sharing.typical_ratios(shares.sum(axis=2)), 1e-100)
         columns = np.broadcast_arrays(parts.centres, parts.variances, shares)
         flat = [each.reshape(len(shares), -1) for each in columns]

@@ -35,6 +35,7 @@ class ConjugateBatches:
 
     family: ConjugateFamily
     batches: BatchTotals
+    suspected_ratio = 0.0  # Their noise is large, and a later stage is in time to mend a plan.
 
     @property
     def support(self) -> tuple[float, float]:

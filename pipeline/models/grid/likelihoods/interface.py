@@ -123,6 +123,10 @@ class BatchLikelihood(Protocol):
     def shows_ratios(self) -> bool:
         """Whether the noise within a batch is known, without which no ratio to it can be."""
 
+    @property
+    def suspected_ratio(self) -> float:
+        """The ratio to insure a plan against, while no item has a second batch to show it."""
+
     def of_items(self, items: Integers) -> Self: ...
 
     def of_batches(self, batches: BatchTotals) -> Self:

@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import digamma, expit, logsumexp, polygamma
 
+from pipeline.models.grid.axis import isolated
 from pipeline.models.grid.batches import BatchTotals
-from pipeline.models.grid.likelihoods.links import Support, linked, shift_slope, unlinked
+from pipeline.models.grid.likelihoods.links import Support, linked, unlinked
 from pipeline.models.grid.likelihoods.variance_function import (
     Constant,
+    Symmetric,
     Tabulated,
     VarianceFunction,
     inside,
@@ -25,7 +27,6 @@ _LOG_PRIOR_ODDS = -1.0  # That V varies at all.
 _NEGLIGIBLE = 0.2  # As the whole range of log V.
 _MOST_ITEMS, _FEWEST_ITEMS = 4000, 8
 _DEPTH, _NODES = 25.0, 801  # How far the table goes past the knots, and its size.
-_CELLS, _LEVELS = 40, 7  # Of the means and of φ, for the trend that noise alone would show.
 
 
 class Ends(NamedTuple):
@@ -55,23 +56,16 @@ def fit_variance_function(totals: Totals, ends: Ends) -> VarianceFunction:
     """Regress the items' log variances on their means, as far as the evidence supports a trend."""
     usable = (totals.freedom > 0) & inside(totals.mean, ends.support)
     items = np.flatnonzero(usable & (totals.squares > (1e-12 * totals.mean) ** 2))
+    items = items[~isolated(np.sqrt(totals.squares[items] / totals.freedom[items]))]
     if items.size < (1 if any(ends.piled) else _FEWEST_ITEMS):
         return Constant()
-    units, means, squares, freedom = (x[items[:: items.size // _MOST_ITEMS + 1]] for x in totals)
+    _, means, squares, freedom = (x[items[:: items.size // _MOST_ITEMS + 1]] for x in totals)
     axis = _Axis.of(means, ends.support)
     places = axis.forward(means)
     first, last = np.quantile(places, [0.01, 0.99], method="nearest")
     knots = np.linspace(first, max(last, first + 1e-3), _KNOTS)
     logs, errors = np.log(squares / 2) - digamma(freedom / 2), polygamma(1, freedom / 2)
-    fitted, spread = _regression(places, logs, errors, knots)
-    for _ in range(3):
-        if np.ptp(fitted) < _NEGLIGIBLE or spread < 0.02:
-            break
-        trend = np.interp(places, knots, fitted)
-        variances = np.exp(trend) / units / axis.slope(means) ** 2
-        artefact = _artefact(places, variances, logs - trend, errors, spread)
-        fitted, spread = _regression(places, logs - artefact, errors, knots)
-        spread += float(artefact.var())
+    fitted = _regression(places, logs, errors, knots)
     if np.ptp(fitted) < _NEGLIGIBLE and not any(ends.piled):
         return Constant()
     return _tabulated(knots, fitted, axis, ends)
@@ -103,17 +97,9 @@ class _Axis(NamedTuple):
             return unlinked(places, self.support)
         return self.centre + self.width * np.sinh(places)
 
-    def slope(self, means: Floats) -> Floats:
-        """Of `backward`."""
-        if self.has_end:
-            return shift_slope(means, self.support)
-        return np.hypot(self.width, means - self.centre)
 
-
-def _regression(
-    places: Floats, logs: Floats, errors: Floats, knots: Floats
-) -> tuple[Floats, float]:
-    """log V at the knots, averaged over no trend and trends of each smoothness, and var(log φ).
+def _regression(places: Floats, logs: Floats, errors: Floats, knots: Floats) -> Floats:
+    """log V at the knots, averaged over no trend and trends of each smoothness.
 
     `errors` are the variances of `logs` from sampling.
     """
@@ -140,34 +126,7 @@ def _regression(
         fitted = (1 - chance) * fits[0] + chance * np.exp(evidences[1:] - trend) @ np.array(
             fits[1:]
         )
-    return fitted + level, spread
-
-
-def _artefact(
-    places: Floats, variances: Floats, logs: Floats, errors: Floats, spread: float
-) -> Floats:
-    """The log φ to expect of each item from its observed mean alone.
-
-    Noisy items stray further, so those that are seen far out are the noisier, whatever V is.
-
-    Args:
-        variances: of `places`, if φ were 1.
-        logs, errors: estimates of log φ, and their variances. Its own variance is `spread`.
-    """
-    levels, priors = np.polynomial.hermite_e.hermegauss(_LEVELS)
-    levels = levels * math.sqrt(spread)
-    cells = np.linspace(np.quantile(places, 0.001), np.quantile(places, 0.999), _CELLS)
-    widths = variances[:, None] * np.exp(levels) + (cells[1] - cells[0]) ** 2 / 3 + 1e-300
-    squares = (places[:, None, None] - cells) ** 2 / widths[..., None]
-    chances = np.exp(-np.minimum(squares, 100) / 2) / np.sqrt(widths)[..., None]
-    blur = errors[:, None] + spread / 4  # The levels are few, so each stands for a range.
-    own = priors * np.exp(-np.minimum((logs[:, None] - levels) ** 2 / blur, 100) / 2)
-    likelihoods, weights = np.einsum("ij,ijk->ik", own, chances), np.ones(_CELLS)
-    for _ in range(40):  # EM for the distribution of the true means.
-        weights *= (1 / (likelihoods @ weights)) @ likelihoods / places.size
-    posteriors = priors * (chances @ weights)
-    expected: Floats = posteriors @ levels / posteriors.sum(axis=1)
-    return expected
+    return fitted + level
 
 
 def _tabulated(knots: Floats, fitted: Floats, axis: _Axis, ends: Ends) -> Tabulated:
@@ -185,4 +144,6 @@ def _tabulated(knots: Floats, fitted: Floats, axis: _Axis, ends: Ends) -> Tabula
         logs += slope * np.maximum(side * (nodes - knots[outer]), 0)
     means, distinct = np.unique(axis.backward(nodes), return_index=True)
     kept, piles = inside(means, ends.support), tuple(compress(ends.support, ends.piled))
-    return Tabulated(ends.support, piles, means[kept], logs[distinct[kept]])
+    return (Tabulated if axis.has_end else Symmetric)(
+        ends.support, piles, means[kept], logs[distinct[kept]]
+    )

@@ -6,6 +6,7 @@ variance is taken to be φ·V(mean), where V is common to all the items and φ i
 The likelihood then goes by the Anscombe residual, (u(reading) − u(mean))/V(mean)^⅙ with
 u = ∫V^−⅓, which is nearly Gaussian even where readings are skewed. So an item that has only read 0
 is as uncertain as V says between 0 and the threshold, though its readings do not vary.
+Readings that have no end have no reason to be skewed, and are taken as Gaussian.
 """
 
 import math
@@ -35,6 +36,9 @@ class VarianceFunction(Transform, Protocol):
 
     def residuals(self, readings: Floats, means: Floats) -> Floats: ...
 
+    def log_peaks(self, means: Floats) -> Floats:
+        """The log-likelihood of each mean where its residual is 0, up to a constant."""
+
     def unit_errors(self, means: Floats, errors: Floats) -> Floats:
         """The standard errors in position of means whose errors would be these if V were 1."""
 
@@ -52,6 +56,9 @@ class Constant(Identity):
 
     def residuals(self, readings: Floats, means: Floats) -> Floats:
         return means - readings
+
+    def log_peaks(self, means: Floats) -> Floats:
+        return np.zeros(means.shape)
 
     def unit_errors(self, means: Floats, errors: Floats) -> Floats:
         return errors
@@ -90,6 +97,9 @@ class Tabulated:
     def residuals(self, readings: Floats, means: Floats) -> Floats:
         return (self.position(means) - self.position(readings)) / self.variances(means) ** (1 / 6)
 
+    def log_peaks(self, means: Floats) -> Floats:
+        return np.zeros(means.shape)
+
     def unit_errors(self, means: Floats, errors: Floats) -> Floats:
         # V vanishes at an end, so it is taken a standard error inside.
         (low, high), positions = self.ends, self.position(means)
@@ -126,6 +136,16 @@ class Tabulated:
         middle = steps.size // 2
         below = -np.cumsum(steps[:middle][::-1])[::-1]
         return means, np.concatenate([below, [0], np.cumsum(steps[middle:])])
+
+
+class Symmetric(Tabulated):
+    """For readings without an end."""
+
+    def residuals(self, readings: Floats, means: Floats) -> Floats:
+        return (means - readings) / np.sqrt(self.variances(means))
+
+    def log_peaks(self, means: Floats) -> Floats:
+        return -np.interp(means, self.means, self.logs) / 2
 
 
 def inside(means: Floats, support: tuple[float, float]) -> Flags:

@@ -32,11 +32,15 @@ class Doubts(NamedTuple):
         stakes = no + yes
         wrong = np.minimum(no, yes)
         score = -ndtri(wrong / stakes)
-        # A standard Gaussian's mean depth past `score`, given that it is past it.
-        depth = math.sqrt(2 / math.pi) / erfcx(score / math.sqrt(2)) - score
-        deviations = np.where(yes < no, yes_depth, no_depth) / wrong / depth
+        # A standard Gaussian's mean distances from a boundary at `score`, on each side of it.
+        near, far = (math.sqrt(2 / math.pi) / erfcx(z / math.sqrt(2)) - z for z in (score, -score))
+        # Two standard deviations suggest themselves: the one that matches the mean distance on the
+        # unlikely side, and the one that matches the gap between the sides' means. They differ
+        # where the posterior has a spike, and there their product plans better than either.
+        unlikely = np.where(yes < no, yes_depth, no_depth) / wrong / near
+        variances = unlikely * (yes_depth / yes + no_depth / no) / (near + far)
         scores = np.where(yes < no, -score, score)
-        return cls(scores, deviations**2 / noise, stakes, np.broadcast_to(saturations, no.shape))
+        return cls(scores, variances / noise, stakes, np.broadcast_to(saturations, no.shape))
 
 
 def sides(gains: Floats, distances: Floats, miss_cost: float) -> Floats:

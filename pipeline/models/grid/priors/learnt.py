@@ -3,9 +3,11 @@
 What an item was given depends only on earlier readings, so the likelihood needs no correction.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import expit
 
 from pipeline.models.grid.distribution import Distribution
 from pipeline.models.grid.likelihoods.interface import Evidence
@@ -15,9 +17,11 @@ from pipeline.models.grid.region import Region
 from pipeline.numerics.checks import Flags, Floats
 
 _TIES_AT_FIRST = 0.05
-# Ties are believed past one of these: (log Bayes factor, share of the items, count of them). Smooth
-# bells seldom pass them. The more ties there would be, the more it costs to miss them.
-_BARS_FOR_TIES = ((1.5, 0.05, 10), (0.2, 0.5, 40))
+_ODDS_OF_TIES = 3.0  # Before any reading. Thresholds are often put at chance, or at no effect.
+# Those odds apply only as far as readings could refute a tie. Here are the log likelihood ratios
+# against one, for the plainest yes, that are too little and enough. Three of three give 2.1.
+_REFUTING = (2.0, 4.5)
+_WORTH_A_WORD = (0.9, 0.05)  # The chance of ties, and their share of the items.
 
 
 @dataclass(frozen=True)
@@ -37,21 +41,24 @@ class LearntPrior:
 
 
 def _with_any_ties(deconvolution: Deconvolution, yes: Flags) -> tuple[Floats, float]:
-    """The weights, and the share of the items that lie exactly on a boundary.
+    """The weights, and the share of the items that lie exactly on a boundary, if that is plain.
 
     Asked "better than chance?", most items may be just at chance. A smooth density puts half of
     those past the boundary, however many readings they have. They get a spike, in the tiny cell on
-    the side of no, if that explains the readings better.
+    the side of no, and the fits with and without it are averaged by their evidence.
     """
     crossings = np.flatnonzero(yes[1:] != yes[:-1])
     smooth, cells = deconvolution.averaged(), crossings + yes[crossings]
-    if deconvolution.wants_more(smooth.weights, cells):
-        spiked = deconvolution.with_spikes(cells, _TIES_AT_FIRST).averaged()
-        tied = float(spiked.weights[cells].sum())
-        found = spiked.log_evidence - smooth.log_evidence, tied, tied * deconvolution.counts.sum()
-        if np.greater(found, _BARS_FOR_TIES).all(axis=1).any():
-            return spiked.weights, tied
-    return smooth.weights, 0.0
+    if not deconvolution.wants_more(smooth.weights, cells):
+        return smooth.weights, 0.0
+    likelihood = deconvolution.likelihood
+    against = np.log(likelihood[:, yes].max(axis=1) / likelihood[:, cells].max(axis=1)).max()
+    odds = _ODDS_OF_TIES * float(np.interp(against, _REFUTING, (1e-9, 1)))
+    spiked = deconvolution.with_spikes(cells, _TIES_AT_FIRST).averaged()
+    chance = float(expit(math.log(odds) + spiked.log_evidence - smooth.log_evidence))
+    tied = float(spiked.weights[cells].sum())
+    weights = chance * spiked.weights + (1 - chance) * smooth.weights
+    return weights, tied if np.greater((chance, tied), _WORTH_A_WORD).all() else 0.0
 
 
 def learn_labelled(evidence: Evidence, labels: Flags, share: float | None = None) -> Distribution:

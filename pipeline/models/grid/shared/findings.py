@@ -4,15 +4,14 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from pipeline.models.grid.batches import BatchTotals
-from pipeline.models.grid.likelihoods.interface import (
-    Evidence,
-    Likelihood,
-)
+from pipeline.models.grid.likelihoods.interface import Evidence, Likelihood, Sharing
 from pipeline.models.grid.likelihoods.links import shifted
+from pipeline.models.grid.planners.doubts import Doubts
 from pipeline.models.grid.shared.copies import are_copies, might_be_copies, without_copies
-from pipeline.models.grid.shared.learning import Learnt, learn_sharing, sample_of
+from pipeline.models.grid.shared.learning import PRIOR_CHANCE, Learnt, learn_sharing, sample_of
 from pipeline.numerics.checks import Floats, Integers
 
 _CONVINCING = 0.9  # The chance of an effect from which it is reported.
@@ -30,6 +29,7 @@ class Findings:
         learnt: None if nothing could be, as with one batch an item.
         copies: whether a batch's equal readings were found to be copies of one.
         whole_stages: whether all the batches of an item in one stage err together.
+        suspected_ratio: as in `BatchLikelihood`, or 0 once there is something `learnt`.
     """
 
     evidence: Evidence
@@ -38,6 +38,7 @@ class Findings:
     learnt: Learnt | None = None
     copies: bool = False
     whole_stages: bool = False
+    suspected_ratio: float = 0.0
 
     @property
     def unverified(self) -> bool:
@@ -56,6 +57,21 @@ class Findings:
         if not self.copies or self.learnt is None:
             return noise, saturations
         return noise * _COPY, np.full(noise.size, self.learnt.sharing.per_stage * _COPY)
+
+    def hedged(self, doubts: Doubts, units: Floats) -> Doubts:
+        """As they are if the `units` so far may have the suspected ratio.
+
+        Items that are sure only by one batch then get a few units more, which would show it.
+        """
+        inflation, scores = 1 + self.suspected_ratio * units, -np.abs(doubts.scores)
+        if_shared = PRIOR_CHANCE * ndtr(scores / np.sqrt(inflation))
+        wrong = (1 - PRIOR_CHANCE) * ndtr(scores) + if_shared + 1e-300
+        share = if_shared / wrong
+        return doubts._replace(
+            scores=np.copysign(ndtri(wrong), doubts.scores),
+            worths=doubts.worths * inflation**share,
+            saturations=1 / (self.suspected_ratio * share**2 + 1e-15),
+        )
 
     def batches_for(self, units: Floats) -> Integers:
         """How many batches to spread these units over, for each of the first items."""
@@ -127,7 +143,10 @@ class Findings:
 def findings_of(likelihood: Likelihood, batches: BatchTotals) -> Findings:
     """A stage's batches may err apart, or together. The readings say which."""
     if not batches.item.size or batches.counts.max() < 2:
-        return Findings(likelihood.evidence(batches.totals), batches)
+        if (model := likelihood.batched(batches)) is None:
+            return Findings(likelihood.evidence(batches.totals), batches)
+        evidence = model.evidence(Sharing.none(batches))
+        return Findings(evidence, batches, suspected_ratio=model.suspected_ratio)
     sample = sample_of(batches)
     apart = _findings(likelihood, batches, sample)
     if batches.by_stage is batches or batches.by_stage.counts.max() < 2 or apart.learnt is None:

@@ -11,19 +11,26 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from pipeline.models.grid.axis import isolated
 from pipeline.models.grid.batches import BatchTotals
-from pipeline.models.grid.likelihoods.interface import BatchLikelihood, Evidence, Sharing
+from pipeline.models.grid.likelihoods.interface import BatchLikelihood, Sharing
 from pipeline.models.grid.likelihoods.links import shift_slope, shifted
 from pipeline.models.grid.priors.cells import Cells
 from pipeline.models.grid.priors.splines import Deconvolution, SplineFit
 from pipeline.models.grid.shared.quadrature import Quadrature
-from pipeline.models.grid.shared.ratios import Chances, candidate_ratios, weigh
+from pipeline.models.grid.shared.ratios import (
+    Chances,
+    candidate_ratios,
+    hypotheses_for,
+    stratified,
+    weigh,
+)
 from pipeline.models.grid.shared.shifts import Estimate, Groups
-from pipeline.numerics.checks import Flags, Floats, Integers
+from pipeline.numerics.checks import Floats, Integers
 
-_LOG_PRIOR_ODDS = math.log(1 / 3)  # That any error is shared within batches.
+PRIOR_CHANCE = 0.25  # That any error is shared within batches.
+_LOG_PRIOR_ODDS = math.log(PRIOR_CHANCE / (1 - PRIOR_CHANCE))
 _MOST_REPEATED, _MOST_OTHERS, _MOST_BATCHES = 1200, 400, 12_000  # In the sample that is fitted.
-_STRATA, _FEWEST_IN_STRATUM = 3, 20
 _MOST_ROUNDS = 8
 _SETTLED = 0.15  # A change in the shifts, in standard errors, that is not worth another round.
 _LEAST_WEIGHT = 0.002
@@ -53,15 +60,17 @@ def learn_sharing(likelihood: BatchLikelihood, items: Integers, counts: Floats) 
     """From a `sample_of` the items, with its weights."""
     batches = likelihood.batches
     rows, groups, sharing = batches.rows_of(items), Groups.of(batches), Sharing.none(batches)
+    hypotheses = np.ones((1, 1, 1))
     if likelihood.shows_ratios:
-        strata = _strata(likelihood.evidence(sharing), batches.counts > 1)
+        levels, strata = stratified(_noise_within(likelihood), batches.counts > 1)
         sharing = sharing._replace(strata=strata, ratios=candidate_ratios(batches.units))
+        hypotheses = hypotheses_for(sharing.ratios, levels)
     own = replace(groups, of_batch=groups.of_batch[rows])
-    fitted, shifts = _Sample(likelihood.of_items(items), counts, own).learn(sharing.of(items, rows))
+    sample = _Sample(likelihood.of_items(items), counts, own, hypotheses)
+    fitted, shifts = sample.learn(sharing.of(items, rows))
     kept = fitted.sharing.weights.max(axis=0) > _LEAST_WEIGHT
     weights = fitted.sharing.weights[:, kept]
     sharing = sharing._replace(
-        strata=np.minimum(sharing.strata, len(weights) - 1),
         ratios=sharing.ratios[kept],
         weights=weights / weights.sum(axis=1, keepdims=True),
         shifts=groups.spread(shifts.shifts),
@@ -83,6 +92,7 @@ class _Sample:
     likelihood: BatchLikelihood
     counts: Floats
     groups: Groups
+    hypotheses: Floats
     _strength: float | None = None
 
     def learn(self, sharing: Sharing) -> tuple[_Fitted, Estimate]:
@@ -117,7 +127,7 @@ class _Sample:
             at = np.zeros(problem.basis.shape[1]) if start is None else start.coefficients
             return mixed, problem, problem.fit(self._strength, at)
 
-        none = np.tile(np.eye(sharing.ratios.size)[0], (sharing.strata.max() + 1, 1))
+        none = np.tile(np.eye(sharing.ratios.size)[0], (len(self.hypotheses), 1))
         if sharing.ratios.size == 1:
             return _Fitted(
                 sharing._replace(weights=none), -math.inf, quadrature, *given(none, None)
@@ -135,7 +145,7 @@ class _Sample:
             masses = quadrature.masses(prior.weights)
             chances = (np.einsum("jik,ik->ij", table, masses) for table in tables)
             relative = Chances(*map(np.divide, chances, baselines))
-            factor, weights = weigh(relative, self.counts, sharing.strata)
+            factor, weights = weigh(self.hypotheses, relative, self.counts, sharing.strata)
             prior = given(weights, prior)[2]
         chance = float(expit(factor + _LOG_PRIOR_ODDS))
         weights = chance * weights + (1 - chance) * none
@@ -201,7 +211,12 @@ def _apart_from_prior(scores: Floats, fitted: _Fitted) -> tuple[Floats, Floats]:
 
 def sample_of(batches: BatchTotals) -> tuple[Integers, Floats]:
     """Items evenly spaced by their means, and their weights. Those with two batches weigh 1."""
-    order = np.argsort(batches.totals.mean, kind="stable")
+    totals = batches.totals
+    order = np.argsort(totals.mean, kind="stable")
+    # One wild reading would pass for a shared error, and so change every other item's verdict.
+    wild = isolated(np.sqrt(totals.squares / np.maximum(totals.freedom, 1)))
+    if (batches.counts[~wild] > 1).any():
+        order = order[~wild[order]]
     repeated, others = order[batches.counts[order] > 1], order[batches.counts[order] == 1]
     share = min(1, _MOST_REPEATED / repeated.size, _MOST_BATCHES / batches.counts[repeated].sum())
     share = max(share, min(50 / repeated.size, 1))
@@ -214,10 +229,9 @@ def sample_of(batches: BatchTotals) -> tuple[Integers, Floats]:
     return np.concatenate(chosen), weights
 
 
-def _strata(evidence: Evidence, repeated: Flags) -> Integers:
-    """Thirds of the items by their noise. One shared error is a larger ratio for quiet ones."""
-    noise = evidence.noise(np.full(repeated.size, np.median(evidence.mean[repeated])))
-    cuts = np.quantile(noise[repeated], np.arange(1, _STRATA) / _STRATA)
-    if repeated.sum() < _STRATA * _FEWEST_IN_STRATUM or not cuts[-1] > 1.5 * cuts[0]:
-        return np.zeros(repeated.size, np.int64)
-    return np.searchsorted(cuts, noise)
+def _noise_within(likelihood: BatchLikelihood) -> Floats:
+    """Each item's, at one mean. Later batches are left out, or the gaps to them would count."""
+    firsts = likelihood.batches.only(likelihood.batches.firsts)
+    evidence = likelihood.of_batches(firsts).evidence(Sharing.none(firsts))
+    noise = evidence.noise(np.full(firsts.n, np.median(firsts.mean)))
+    return np.maximum(noise, 1e-300)

@@ -1,28 +1,48 @@
 """How much error one item's readings share within a batch, as a ratio to a reading's own variance.
 
-Items may differ in that ratio, so each hypothesis is a distribution over a few values of it.
+Items may differ in that ratio, so each hypothesis is a distribution over a few values of it. Items
+of similar noise form a *stratum*. If batches err as much for quiet items as for noisy ones, the
+ratio falls from one stratum to the next, so a hypothesis also has a slope.
 """
 
 import math
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, ndtr
+from scipy.special import logsumexp, ndtr, softmax
 
-from pipeline.numerics.checks import Floats, Integers
+from pipeline.numerics.checks import Flags, Floats, Integers
 
-_COUNT = 11
+_COUNT = 13
 _LEAST = 0.15  # Over the units of a large batch. A smaller ratio could not matter.
-_MOST, _COPIES = 40.0, 1000.0
-_SPREADS = (0.35, 1.2, 2.5)  # Of the items' ratios, in steps between them.
+_MOST = 2000.0
+_SPREADS = (0.35, 1.2, 2.2)  # Of the items' ratios, in steps between them.
 _MINORITIES = (0.05, 0.25)  # Shares of the items that alone have a ratio.
+_SLOPES = (0.0, -0.5, -1.0)  # Of the log ratio, against the log of a reading's own variance.
+_STRATUM_WIDTH, _FARTHEST_STRATUM = 0.7, 10  # In that logarithm, and in strata from the middle.
 
 
 def candidate_ratios(units: Floats) -> Floats:
     """From 0 up, for batches of these sizes."""
     least = _LEAST / max(float(np.quantile(units, 0.95)), 4)
-    return np.array([0, *np.geomspace(least, _MOST, _COUNT), _COPIES])
+    return np.array([0, *np.geomspace(least, _MOST, _COUNT)])
+
+
+def stratified(noise: Floats, repeated: Flags) -> tuple[Floats, Integers]:
+    """Each stratum's log noise, less that of a typical `repeated` item, and each item's stratum."""
+    steps = np.rint(np.log(noise / np.median(noise[repeated])) / _STRATUM_WIDTH)
+    levels, strata = np.unique(steps.clip(-_FARTHEST_STRATUM, _FARTHEST_STRATUM), False, True)
+    return levels * _STRATUM_WIDTH, strata
+
+
+def hypotheses_for(ratios: Floats, levels: Floats) -> Floats:
+    """Weights by [stratum, hypothesis, ratio]. All the hypotheses are equally likely at first."""
+    slopes = np.array(_SLOPES if levels.size > 1 else [0.0]) / math.log(ratios[-1] / ratios[-2])
+    centres = np.outer(levels, slopes)[..., None] + np.arange(0.5, _COUNT + 0.6, 0.5)
+    gaps = np.arange(0.5, _COUNT) - centres.reshape(levels.size, -1, 1)
+    bells = [np.diff(ndtr(gaps / spread), prepend=0, append=1) for spread in _SPREADS]
+    none = np.eye(ratios.size)[0]
+    return np.hstack([*bells, *(share * bells[0] + (1 - share) * none for share in _MINORITIES)])
 
 
 class Chances(NamedTuple):
@@ -35,7 +55,9 @@ class Chances(NamedTuple):
     first: Floats
 
 
-def weigh(chances: Chances, counts: Floats, strata: Integers) -> tuple[float, Floats]:
+def weigh(
+    hypotheses: Floats, chances: Chances, counts: Floats, strata: Integers
+) -> tuple[float, Floats]:
     """Supposing that some error is shared: the log Bayes factor, and each stratum's weights.
 
     One batch an item cannot tell a shared error from differences between items. So first batches
@@ -43,28 +65,10 @@ def weigh(chances: Chances, counts: Floats, strata: Integers) -> tuple[float, Fl
 
     Args:
         counts: of the items that each stands for.
-        strata: numbers from 0 for sets of items that may, or may not, differ in their ratios.
     """
-    hypotheses, log_priors = _hypotheses()
-    members = (strata == np.arange(strata.max() + 1)[:, None]) * counts
-    every, first = (members @ np.log(np.maximum(x @ hypotheses.T, 1e-300)) for x in chances)
-    each = every - np.maximum(first, 0)
-    apart, alike = each + log_priors, each.sum(axis=0, keepdims=True) + log_priors
-    totals = [logsumexp(logs, axis=1, keepdims=True) for logs in (apart, alike)]
-    evidences = np.array([total.sum() for total in totals])
-    shares = np.exp(evidences - logsumexp(evidences))
-    posteriors = shares[0] * np.exp(apart - totals[0]) + shares[1] * np.exp(alike - totals[1])
-    return float(logsumexp(evidences)) - math.log(2), posteriors @ hypotheses
-
-
-@cache
-def _hypotheses() -> tuple[Floats, Floats]:
-    """Weights by [hypothesis, ratio], and each hypothesis's log prior."""
-    centres, cuts = np.arange(0.5, _COUNT + 2, 0.5), np.arange(0.5, _COUNT + 1)
-    bells = [
-        np.diff(ndtr((cuts - centres[:, None]) / spread), axis=1, prepend=0, append=1)
-        for spread in _SPREADS
-    ]
-    none = np.eye(_COUNT + 2)[0]
-    hypotheses = np.vstack([*bells, *(s * bells[0] + (1 - s) * none for s in _MINORITIES)])
-    return hypotheses, np.full(len(hypotheses), -math.log(len(hypotheses)))
+    fits = np.zeros((2, hypotheses.shape[1]))
+    for stratum, weights in enumerate(hypotheses):
+        own = strata == stratum
+        fits += [counts[own] @ np.log(np.maximum(x[own] @ weights.T, 1e-300)) for x in chances]
+    logs = fits[0] - np.maximum(fits[1], 0)
+    return float(logsumexp(logs)) - math.log(logs.size), softmax(logs) @ hypotheses
