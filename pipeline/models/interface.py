@@ -5,7 +5,6 @@ from typing import Protocol
 
 import numpy as np
 
-from pipeline.common.errors import InputError
 from pipeline.models.state import Measured, Problem, State
 from pipeline.numerics.checks import Flags, Floats
 from pipeline.numerics.streams import Key
@@ -56,9 +55,9 @@ class Model(Problem):
     def draw(self, key: Key) -> Draw:
         """A truth and its readings, fixed by the key."""
 
+    @abstractmethod
     def draw_given(self, key: Key, truth: Flags, means: Floats) -> Draw:
         """Readings of tests with these true means. Raises InputError if they cannot have them."""
-        raise InputError("this model draws its own means; use model=paper or model=groups")
 
     @abstractmethod
     def program(self, budget: float, stages: int) -> Program:

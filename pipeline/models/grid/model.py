@@ -151,6 +151,16 @@ class Threshold(Model):
         start = State.start(self, 0, 1)
         return sampled(start.belief.distribution, self.known_likelihood(start), key, self.n)
 
+    def draw_given(self, key: Key, truth: Flags, means: Floats) -> ThresholdDraw:
+        low, high = self.kind.support
+        if self.n_series != self.n:
+            raise InputError("the function gives one mean a test, and two arms need two")
+        if not low <= means.min() <= means.max() <= high:
+            raise InputError(f"the means must lie from {low:g} to {high:g}, as the readings do")
+        if (truth != self.question.answers(means)).any():
+            raise InputError(f"the alternatives must be the tests whose means are {self.question}")
+        return ThresholdDraw(key, truth, cast(KnownLikelihood, self.likelihood).items(means))
+
     def log_odds(self, state: State) -> Floats:
         return self._belief(state).log_odds
 
