@@ -1,4 +1,4 @@
-"""Prints the numbers in paper.md and optimal.md: `python -m docs.findings STORE`.
+"""Prints the numbers in methods/paper.md and methods/optimal.md: `python -m docs.findings STORE`.
 
 STORE is that of `fig3` or of `frontier`.
 """

@@ -83,7 +83,17 @@ def test_a_replay_of_a_threshold_has_a_frontier_of_counted_errors(store):
     assert top.get_title() == "share of yes answers = 0.3125"
     assert bottom.get_ylabel() == "errors made"
     ratio = (summarize(ds).loss / ds.bound).sel(policy="optimal", T=3).squeeze()
-    np.testing.assert_allclose(line(top, "optimal-3").get_ydata(), ratio)
+    np.testing.assert_allclose(line(top, "optimal").get_ydata(), ratio)
+
+
+def test_the_frontier_has_a_line_a_policy_against_one_bound(store):
+    cells = [("na", 1), *[(name, T) for name in ("olfc", "optimal") for T in (2, 4, 6)]]
+    ds = load(made(store, cells, p0=[0.3], settings=THRESHOLD))
+    top, _ = plot(ds, "frontier").axes
+    assert [each.get_label() for each in top.lines[1:]] == ["NA", "OLFC", "optimal"]
+    ratio = (summarize(ds).risk / ds.bound.sel(T=4, drop=True)).squeeze()
+    np.testing.assert_allclose(line(top, "OLFC").get_ydata(), ratio.sel(policy="olfc", T=4))
+    np.testing.assert_allclose(line(top, "NA").get_ydata(), ratio.sel(policy="na", T=1))
 
 
 def test_a_selection_that_dropped_an_axis_is_drawn(store):
