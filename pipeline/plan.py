@@ -41,9 +41,9 @@ class _PairsFormatter(argparse.HelpFormatter):
 
 
 def _fit(arguments: argparse.Namespace) -> None:
-    from pipeline.tables.keys import TableKeys
+    from pipeline.tables.keys import KEYS, TableKeys
 
-    keys = TableKeys.from_flags(arguments.columns, arguments.where, arguments.missing).settings
+    keys = TableKeys.from_flags(**{key: getattr(arguments, key) for key in KEYS}).settings
     keys |= {name: getattr(arguments, name) for name in ("hits", "kind", "noise_var", *_SINGLE)}
     keys |= {name: _pair(getattr(arguments, name)) for name in _PAIRS}
     fitted = pipeline.fit(arguments.pilot, arguments.labels, arguments.miss_cost, **keys)
@@ -186,7 +186,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         "python -m pipeline.plan",
         description="Plan and run an experiment from your own measurements. Tables may be CSV, "
-        "TSV, xlsx, JSON Lines or Parquet, gzipped or not.",
+        "TSV, xlsx, JSON, JSON Lines or Parquet, gzipped or not.",
     )
     commands = parser.add_subparsers(required=True, metavar="command")
 
@@ -211,6 +211,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     tables.add_argument("--columns", action="append", help="as in '{item: GENE, value: [A, B]}'")
     tables.add_argument("--where", action="append", help="only these rows, as in model=small")
     tables.add_argument("--missing", action="append", help="a lost reading's code, as in -999")
+    tables.add_argument("--values", action="append", help="your words for readings, as in C=1,I=0")
+    tables.add_argument("--header", choices=("true", "false"), help="false if there is none")
+    tables.add_argument("--records", help="where the rows are in a JSON document")
+    tables.add_argument("--encoding", help="for text that is not UTF-8, UTF-16 or cp1252")
+    tables.add_argument("--accept", action="append", help="a harmless sign that an error named")
     question = fit.add_argument_group("a threshold question, in place of the two groups")
     question.add_argument("--kind", help="binary, rating (with --scale) or continuous")
     for name, meaning in _SINGLE.items():

@@ -24,7 +24,7 @@ from pipeline.policies.catalogue import POLICIES
 GROUPS = ("experiment", "model", "policy", "cluster")
 # The config has no keys under these until the user gives some, so they need no plus sign.
 _OPEN = re.compile(
-    r"(truth|metrics|titles|vary|data\.columns|data\.where"
+    r"(truth|metrics|titles|vary|data\.(columns|where|values)"
     + "".join(rf"|policy\.{name}" for name, entry in POLICIES.items() if entry.yields)
     + r")(\.|$)"
 )

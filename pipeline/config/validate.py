@@ -26,7 +26,7 @@ from pipeline.config.policies import policy_specs
 from pipeline.config.truth import truth_of
 from pipeline.models.catalogue import MODELS, ModelSpec
 from pipeline.study.spec import MetricSpec, Replay, Study, Trial, Truth
-from pipeline.tables.keys import TableKeys
+from pipeline.tables.keys import KEYS, TableKeys
 
 if TYPE_CHECKING:
     from pipeline.common.usercode.registration import UserCode
@@ -156,8 +156,8 @@ def _metrics(
 
 
 def _replay(node: Any, needed: bool) -> Replay | None:
-    data = section("data", node, ("readings", "labels", "folds", "columns", "where", "missing"))
-    keys = TableKeys.checked(data["columns"], data["where"], data["missing"], "data.")
+    data = section("data", node, ("readings", "labels", "folds", *KEYS))
+    keys = TableKeys.checked(**{key: data[key] for key in KEYS}, at="data.")
     if data["readings"] is None and data["labels"] is None and not (needed or keys.settings):
         return None
     if data["readings"] is None:

@@ -20,7 +20,7 @@ from pipeline.experiment.settings import Common
 from pipeline.models.catalogue import Limits
 from pipeline.models.grid.questions.keys import QUESTIONS, checked_arms
 from pipeline.models.interface import Model
-from pipeline.tables.keys import TableKeys
+from pipeline.tables.keys import KEYS, TableKeys
 from pipeline.tables.readers import read_items
 from pipeline.tables.sources import Source
 
@@ -55,7 +55,8 @@ class Plan:
         max_units: the most for one item, over all stages.
         fdr: measure for the longest list within this false discovery rate, and give that list.
         pilot: `readings` of replicates, and their `labels`, which two groups need.
-        columns, where, missing: how to read the tables.
+        columns, where, missing, values, header, records, encoding: how to read the tables.
+        accept: signs of a mistake in the tables that you have checked, and that are harmless.
         seed, concurrency, retries, timeout, units_per_call: how `conduct` calls its function: the
             root of each `rng`, the calls at once, the further tries of one that fails, the seconds
             that one may take, and the most units to ask of one.
@@ -91,6 +92,11 @@ class Plan:
         columns: Mapping[str, Any] | None = None,
         where: Mapping[str, Any] | None = None,
         missing: Any = None,
+        values: Mapping[Any, float] | None = None,
+        header: bool = True,
+        records: str | None = None,
+        encoding: str | None = None,
+        accept: str | Sequence[str] | None = None,
         seed: int | None = None,
         concurrency: int | None = None,
         retries: int | None = None,
@@ -100,7 +106,7 @@ class Plan:
         given = dict(locals())
         self.budget = fields.optional(fields.number, "budget", budget, 0)
         self.stages = fields.optional(fields.whole, "stages", stages, 1, fields.MOST_STAGES)
-        self.keys = TableKeys.checked(columns, where, missing)
+        self.keys = TableKeys.checked(**{key: given[key] for key in KEYS})
         self.calling = CallSettings().but(**{key: given[key] for key in vars(CallSettings())})
         whole = fields.flag("whole_units", whole_units)
         cap = fields.optional(fields.number, "max_units", max_units, 1 if whole else 1e-9)
@@ -109,7 +115,7 @@ class Plan:
         cost, files = fields.positive("miss_cost", miss_cost), _pilot_files(pilot)
         if self.keys.names("cost") and not isinstance(items, _TABLE):
             raise InputError("columns.cost names a column of the items; give `items` as a table")
-        table = pd.DataFrame() if items is None else read_items(_as_table(items), self.keys, given)
+        table = pd.DataFrame() if items is None else _read_items(items, self.keys, given)
         if len(table) > fields.MOST_TESTS:
             raise InputError(f"items has {len(table):,} rows; the limit is {fields.MOST_TESTS:,}")
         self.items: list[str] | None = None if items is None else table["item"].tolist()
@@ -164,9 +170,10 @@ def _pilot_files(pilot: Any) -> tuple[Source, Source | None] | None:
     return readings, labels
 
 
-def _as_table(items: Any) -> Source:
+def _read_items(items: Any, keys: TableKeys, plan_keys: Collection[str]) -> pd.DataFrame:
     if isinstance(items, _TABLE):
-        return items
+        return read_items(items, keys, plan_keys)
     if not isinstance(items, Sequence | pd.Series | pd.Index | np.ndarray):
         raise InputError("items must name a table with a column `item`")
-    return pd.DataFrame({"item": list(items)})
+    # A list has no row of totals, so its last name is an item even if that is Total.
+    return read_items(pd.DataFrame({"item": list(items)}), replace(keys, accept=("summary_row",)))
