@@ -23,7 +23,7 @@ class Conditions:
 
     def __init__(self, may_split_items: bool) -> None:
         self._may_split_items = may_split_items
-        self._seen: dict[str, tuple[Catalogue, Integers, Integers]] = {}  # levels, items, codes
+        self._seen: dict[str, tuple[Catalogue, pd.Series[int]]] = {}  # the levels, and each item's
 
     def refuse_pooling(self, review: Review) -> None:
         table, rows = review.table, pd.unique(review.present.row)
@@ -48,15 +48,14 @@ class Conditions:
         self, review: Review, at: int, levels: list[str], codes: Integers, rows: Integers
     ) -> None:
         name = column_name(review.table.header[at])
-        known, items, earlier = self._seen.get(name, (Catalogue(), rows[:0], rows[:0]))
+        known, earlier = self._seen.get(name, (Catalogue(), pd.Series(dtype=np.int64)))
         rows = rows[np.array(list(map(bool, levels)))[codes[rows]]]
-        items = np.concatenate([items, review.items[rows]])
-        level = np.concatenate([earlier, known.admit(levels)[codes[rows]]])
-        firsts, item = np.unique(items, return_index=True, return_inverse=True)[1:]
-        if (differs := level != level[firsts][item]).any():
+        level = pd.Series(known.admit(levels)[codes[rows]], index=review.items[rows])
+        firsts = earlier.combine_first(level.groupby(level=0).first())
+        if (differs := level.to_numpy() != firsts[level.index].to_numpy()).any():
             others = [each for each in known.items if each]
-            raise self._error(review, at, rows[first(differs) - earlier.size], others, levels)
-        self._seen[name] = known, items[firsts], level[firsts]
+            raise self._error(review, at, rows[first(differs)], others, levels)
+        self._seen[name] = known, firsts
 
     def _error(
         self, review: Review, at: int, row: int, levels: list[str], own: list[str] | None = None
@@ -95,21 +94,15 @@ def _is_a_factor(review: Review, title: str, levels: list[str], codes: Integers)
 
     # The F test of levels, on rows' means less their items' means.
     row, value, units, _ = review.present
-    weight = np.bincount(row, units, len(groups))
-    mean = np.bincount(row, units * value, len(groups)) / np.maximum(weight, 1e-300)
-
-    def averaged(x: np.ndarray, by: Integers) -> np.ndarray:
-        return (np.bincount(by, weight * x) / np.maximum(np.bincount(by, weight), 1e-300))[by]
-
-    if np.allclose(averaged(mean, codes)[row], mean[row], rtol=1e-9, atol=0):
+    sums = pd.DataFrame({"total": units * value, "units": units}).groupby(row).sum()
+    mean, item, level = sums["total"] / sums["units"], groups[sums.index], codes[sums.index]
+    if np.allclose(mean.groupby(level).transform("mean"), mean, rtol=1e-9, atol=0):
         return False  # It only restates the reading.
-    residual = mean - averaged(mean, groups)
-    shift = averaged(residual, codes)
-    between, within = weight @ shift**2, weight @ (residual - shift) ** 2
-    spare = np.count_nonzero(weight) - items - size + 1
-    if spare < 1 or between <= _LEAST_SHIFT**2 * (
-        units @ (value - np.average(value, weights=units)) ** 2
-    ):
+    residual = mean - mean.groupby(item).transform("mean")
+    shift = residual.groupby(level).transform("mean")
+    between, within = (shift**2).mean(), ((residual - shift) ** 2).mean()
+    spare = len(mean) - items - size + 1
+    if spare < 1 or between <= _LEAST_SHIFT**2 * np.cov(value, aweights=units, ddof=0):
         return False
     ratio = between / (size - 1) / max(within / spare, 1e-12 * between)
     return bool(fdtrc(size - 1, spare, ratio) < _CHANCE_OF_SHIFTS)

@@ -5,6 +5,7 @@ the plan that settles it either way.
 """
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -21,18 +22,13 @@ _FEWEST_IN_A_COPY = 5  # distinct readings
 
 def with_units_of_next(table: Table) -> Table:
     """`ignore: [units]`, given for another table, must not turn a filled-in `next` into singles."""
-    own = [title for title in table.header[:3] if title != "arm"][:2] == ["item", "units"]
-    if not own or "units" in table or len(table.titles("value")) != 1:
+    ignored, start = table.keys.names("ignore"), [t for t in table.header[:3] if t != "arm"][:2]
+    others = tuple(title for title in ignored if column_name(title) != "units")
+    if start != ["item", "units"] or others == ignored or len(table.titles("value")) != 1:
         return table
-    if grouped(*(table[x].codes for x in ("item", "arm") if x in table)).max(initial=-1) + 1 < len(
-        table
-    ):
-        return table
-    others = tuple(title for title in table.keys.names("ignore") if column_name(title) != "units")
-    if (
-        others == table.keys.names("ignore")
-        or not (rough_numbers(table, table.header.index("units")) > 1).any()
-    ):
+    rows = grouped(*(table[role].codes for role in ("item", "arm") if role in table))
+    units = rough_numbers(table, table.header.index("units"))
+    if (np.bincount(rows) > 1).any() or not (units > 1).any():
         return table
     table.warn(0, "units is used in spite of `ignore`, since this is the output of `next`.")
     columns = (*(dict(table.keys.columns) | {"ignore": others}).items(),)
@@ -56,15 +52,9 @@ class Review:
             return
         self._units_copied_down()
         self._log_pasted_twice()
-        for at in self.table.ignored():
-            for check in (
-                self._replicates,
-                self._units,
-                self._failures,
-                self._stages,
-                self._rating,
-            ):
-                check(at, self.table.header[at])
+        checks = self._replicates, self._units, self._failures, self._stages, self._rating
+        for at, check in product(self.table.ignored(), checks):
+            check(at, self.table.header[at])
         self._spread_without_units()
 
     def _refuse_unused(self, at: list[int], rows: Flags, effect: str, **roles: object) -> None:
