@@ -38,3 +38,8 @@ data:                        # recorded replicates, for +experiment=replay
   columns: null              # your names for ours, as in {item: GENE, value: [A, B]}
   where: null                # only these rows, as in {model: small}
   missing: null              # codes for a lost reading, as in [-999]
+  values: null               # your words for readings, as in {C: 1, I: 0}
+  header: true               # false if the tables have none; columns then go by number
+  records: null              # where the rows are in a JSON document
+  encoding: null             # for text that is not UTF-8, UTF-16 or cp1252
+  accept: null               # signs of a mistake that are harmless, as an error names them
