@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import cast
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from pipeline.experiment.approach import Curve
 from pipeline.experiment.budgets import interpolated
 from pipeline.models.grid.distribution import Distribution
 from pipeline.models.grid.items import Items
+from pipeline.models.grid.likelihoods.interface import KnownLikelihood
 from pipeline.models.grid.model import Threshold
 from pipeline.models.grid.planners.doubts import Doubts
 from pipeline.models.grid.planners.whole_units import evenly, scattered
@@ -22,7 +24,9 @@ from pipeline.policies.learnt import spending
 from pipeline.policies.opening import opening
 from pipeline.policies.spending import loss_of_deciding, spendable
 
-_ITEMS = 8192  # Smaller experiments are simulated several times over, side by side.
+# By the number of arms. Smaller experiments are simulated several times over, side by side, and
+# of larger ones a sample is.
+_ITEMS = {1: 8192, 2: 2048}
 
 
 class SimulatedForecast:
@@ -32,14 +36,19 @@ class SimulatedForecast:
     """
 
     def __init__(self, model: Threshold, state: State) -> None:
-        self._copies = copies = math.ceil(_ITEMS / model.n)
         width, random = state.n // model.n, np.random.default_rng(0)
+        copies, some = math.ceil(_ITEMS[width] / model.n), np.arange(model.n)
+        if model.list_length is None and model.n > _ITEMS[width]:
+            some = np.sort(random.choice(model.n, _ITEMS[width], replace=False))
+        self._times = copies * some.size / model.n
 
         def repeated(values: Floats | None) -> Floats | None:
-            return None if values is None else values.reshape(-1, width).repeat(copies, 0).ravel()
+            if values is None:
+                return None
+            return values.reshape(-1, width)[some].repeat(copies, 0).ravel()
 
         told = replace(
-            model.informed(state, copies * model.n),
+            model.informed(state, copies * some.size),
             question=model.question.pooled(copies),
             max_units=repeated(model.caps),
             costs=repeated(model.costs),
@@ -47,7 +56,7 @@ class SimulatedForecast:
         )
         assert told.prior.known is not None
         means = random.permutation(_quantiles(told.prior.known, told.n))
-        likelihood = told.known_likelihood(State.start(told, 0, 1))
+        likelihood = cast(KnownLikelihood, told.likelihood)
         self._items = likelihood.items(told.series_means(means, random))
         self._model = replace(told, population=_Same(told.question.answers(means), self._items))
         self._sharing = _Sharing.of(model, state, told.n_series, random)
@@ -63,7 +72,7 @@ class SimulatedForecast:
     def _loss(self, budget: float, stages: int) -> float:
         """Without stages, every item gets the same units."""
         model, sharing = self._model, self._sharing
-        state = State.start(model, budget * self._copies, max(stages, 1))
+        state = State.start(model, budget * self._times, max(stages, 1))
         room = model.caps
         for stage in range(state.stages if budget else 0):
             if not stages:
@@ -78,7 +87,7 @@ class SimulatedForecast:
             shown = self._items.read(worth, np.random.default_rng([1, stage]))
             state = state.after(worth * 1.0, *shown, total=model.price(units))
             room = None if room is None else room - units
-        return loss_of_deciding(model, state.log_odds) / self._copies
+        return loss_of_deciding(model, state.log_odds) / self._times
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cache, partial
 from typing import cast
 
+from pipeline.models.grid.diagnosis import diagnose
 from pipeline.models.grid.model import Threshold
 from pipeline.models.grid.planners.doubts import Doubts
 from pipeline.models.grid.planners.gaussian import DemandCurve, PricedAllocation
@@ -13,7 +14,7 @@ from pipeline.models.state import State
 from pipeline.numerics.checks import Floats
 from pipeline.policies.interface import BasePolicy
 from pipeline.policies.opening import opening
-from pipeline.policies.spending import Spending, spendable
+from pipeline.policies.spending import Spending, loss_of_deciding, spendable
 
 
 @dataclass(frozen=True)
@@ -27,9 +28,14 @@ class Learnt(BasePolicy):
 
 
 def is_opening(state: State) -> bool:
-    """Whether the readings so far are too few to plan by, or could all be copies."""
+    """Whether the readings are too few to plan by or to stop on, or could all be copies."""
     model = cast(Threshold, state.problem)
-    return not model.can_plan(state) or model.findings(state).unverified
+    if not model.can_plan(state) or model.findings(state).unverified:
+        return True
+    if model.target_loss is None or loss_of_deciding(model, state.log_odds) > model.target_loss:
+        return False
+    # More readings would not settle whether items are exactly on a boundary.
+    return not state.belief.distribution.tied and diagnose(model, state) is not None
 
 
 def spending(state: State, adjust: Callable[[Doubts], Doubts] = lambda doubts: doubts) -> Spending:

@@ -17,7 +17,8 @@ OPENING_POWER = -0.75
 _LEAST_DEPTH = 2  # One reading an item cannot tell differences between items from noise.
 _PAIRED_SHARE = 0.2  # Of a lone stage's budget, if it must show the noise too.
 _DEPTH_PER_E_FOLD = 0.6  # Of the items over the target loss.
-_EVENTS = 0.3  # To expect of an item on a boundary near an end of the scale.
+_GROWTH = 2  # If the readings so far were not enough, this many times as many are added.
+_EVENTS = 0.7  # To expect of an item on a boundary near an end of the scale.
 
 
 def opening(model: Threshold, state: State) -> Floats:
@@ -28,9 +29,11 @@ def opening(model: Threshold, state: State) -> Floats:
     costs = np.ones(model.n) if model.costs is None else model.costs[::width]
     room = budget // costs if room is None else room
     total = min(budget, room @ costs) * stages**OPENING_POWER
-    if model.target_loss is not None and stages > 1:
+    if model.target_loss is not None and (stages > 1 or state.spent.any()):
         # The budget is then only a limit, and says nothing of how much is needed.
-        total = min(total, _depth(model, model.target_loss) * costs.sum())
+        depth = max(_depth(model, model.target_loss), _GROWTH * state.spent.mean())
+        total = min(total, depth * costs.sum())
+        budget = budget if stages > 1 else total
     if model.costs is not None:
         units = _by_cost(total, budget, room, costs, stages == 1)
     elif stages == 1:

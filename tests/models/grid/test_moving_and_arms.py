@@ -92,4 +92,6 @@ def test_two_arms_of_gaussian_readings_have_the_conjugate_posterior():
     model = TwoArms(Kind.checked({"kind": "continuous"}), region, 4, likelihood, prior)
     noise = (variances.reshape(4, 2) / units).sum(axis=1)
     exact = stats.norm(-np.diff(means)[:, 0] / (1 + noise), np.sqrt(noise / (1 + noise)))
-    assert probabilities(model, means.ravel(), units.ravel()) == pytest.approx(exact.sf(0.5), abs=0.005)
+    assert probabilities(model, means.ravel(), units.ravel()) == pytest.approx(
+        exact.sf(0.5), abs=0.005
+    )
