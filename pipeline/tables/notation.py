@@ -83,16 +83,17 @@ def parse_numbers(
         numbers, texts = column.numerals[0].copy(), column.numerals[1]
         is_plain = _matching(texts, _PLAIN) & ~np.asarray(pc.is_in(texts, pa.array(["", *lost])))
         numbers[is_plain] = pc.replace_substring(texts.filter(is_plain), ",", ".").cast("double")
-        for mark in ".,":
-            has_two_ways = is_plain & _matching(texts, _TWO_WAYS.replace(".,", mark))
-            if has_two_ways.any() and mark not in is_decimal:
-                is_decimal[mark] = _is_decimal(table, columns, mark, column, first(has_two_ways))
+        has_two_ways = is_plain & _matching(texts, _TWO_WAYS)
+        for mark in ".," if has_two_ways.any() else "":
+            unclear = has_two_ways & _matching(texts, f"[{mark}]")
+            if unclear.any() and mark not in is_decimal:
+                is_decimal[mark] = _is_decimal(table, columns, mark, column, first(unclear))
             if not is_decimal.get(mark, True):
-                numbers[has_two_ways] = np.round(1000 * numbers[has_two_ways])
+                numbers[unclear] = np.round(1000 * numbers[unclear])
         given = numbers.copy()
         for code, meaning in codes:  # so that -999 finds -999.0
             numbers[given == _as_stored(code, column)] = meaning
-        for at in np.flatnonzero(~is_plain & _matching(texts, r"\S")).tolist():
+        for at in np.flatnonzero(~is_plain & np.asarray(pc.not_equal(texts, ""))).tolist():
             text = texts[at].as_py()
             if words and (own := own_number(text, table.keys)) is not None:
                 numbers[at] = own
