@@ -17,7 +17,7 @@ def _report(arguments: argparse.Namespace) -> None:
     if arguments.csv == arguments.latex == "-":
         raise InputError("--csv and --latex cannot both go to stdout; give one of them a file")
     if arguments.latex and arguments.table and not arguments.csv:
-        raise InputError("--latex writes the table of contenders, and takes no --table; use --csv")
+        raise InputError("--latex writes the table of policies, and takes no --table; use --csv")
 
     for flag, file in ("--latex", arguments.latex), ("--csv", arguments.csv):
         if file not in (None, "-") and _is_zipped_store(Path(file).expanduser()):
@@ -82,50 +82,64 @@ def _writing(flag: str, file: str) -> Iterator[None]:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "python -m pipeline.report",
-        description="Print a study's results and redraw its figures. No trial is run.",
+        description="Print a study's results and redraw its figures. The store is not changed.",
     )
     parser.add_argument("--version", action="version", version=VERSION)
     parser.add_argument(
         "stores",
         metavar="STORE",
         nargs="+",
-        help="a study's store, or a pattern with *; the settings in which several differ are axes",
+        help="a study's folder of results, such as results/quick.zarr. With several, or a pattern "
+        "with *, each setting in which they differ becomes an axis",
     )
     parser.add_argument(
         "--table",
         choices=("summary", "best", "beta", "bound"),
-        help="every cell; each baseline at its best setting; OLFC's shares; or the bounds",
+        help="print a longer table instead: all means and errors (summary), the same with each "
+        "baseline at its best setting (best), the share that OLFC spends in each stage (beta), or "
+        "the least possible loss (bound)",
     )
     parser.add_argument(
-        "--csv", metavar="FILE", nargs="?", const="-", help="export it (default: stdout)"
+        "--csv",
+        metavar="FILE",
+        nargs="?",
+        const="-",
+        help="write that longer table as CSV, to FILE or else to stdout",
     )
     parser.add_argument(
         "--latex",
         metavar="FILE",
         nargs="?",
         const="-",
-        help="write the table of contenders for booktabs (default: stdout)",
+        help="write the table of policies as LaTeX for booktabs, to FILE or else to stdout",
     )
     parser.add_argument(
         "--metric",
         metavar="NAME",
-        help="what to show instead of the loss: fdr, power, fwer, any_error, your own, ...",
+        help="show this instead of the expected loss, such as fdr, power or a metric of your own",
     )
     parser.add_argument(
-        "--higher-is-better", action="store_true", help="mark the highest in LaTeX, as for power"
+        "--higher-is-better",
+        action="store_true",
+        help="in LaTeX, put the highest entry of a row in bold, and not the lowest",
     )
     parser.add_argument(
-        "--figure", action="append", choices=FIGURES, help="default: the study's own"
+        "--figure",
+        action="append",
+        choices=FIGURES,
+        metavar="NAME",
+        help=f"draw this figure instead of the study's own: {', '.join(FIGURES)}",
     )
     parser.add_argument(
         "--against",
         metavar="AXIS",
-        help="the x axis of the errors figure: B, T, p0 or a swept setting (default: that, or B)",
+        help="the x axis of the errors figure: B, T, p0, or a setting in which the stores differ "
+        "(default: that setting, or else B)",
     )
     parser.add_argument(
-        "--out", metavar="DIR", type=Path, help="for figures (default: beside the store)"
+        "--out", metavar="DIR", type=Path, help="the folder for figures (default: beside the store)"
     )
-    parser.add_argument("--no-figures", action="store_true", help="the table alone")
+    parser.add_argument("--no-figures", action="store_true", help="draw no figures")
     return parser
 
 

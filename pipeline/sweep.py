@@ -178,11 +178,29 @@ def _run_and_report(studies: Sequence[Study]) -> None:
         raise_failures(each, tally)
 
 
+_PURPOSE = """\
+Run a study: simulate policies that share a measurement budget among many yes/no tests, and
+compare their errors. The results go into a store, and the same command resumes or extends it.
+
+example:
+  python -m pipeline.sweep 'policies=[na,olfc]' 'B=[1,10]' T=3 seeds=100 name=mine"""
+_FILES = """\
+files of settings, built in or under ./conf:
+  +experiment=NAME  a whole study, such as
+                    {experiments}
+  model=NAME        one of the models below; the default is paper
+  policy=NAME       adds your own policies, from conf/policy/NAME.yaml
+  cluster=NAME      local (the default) or slurm, with cluster.workers=N;
+                    or remote, with cluster.address=ADDRESS
+
+keys and their defaults (give them as key=value; --cfg job shows all):
+"""
+
+
 def _key_lines(file: Path, prefix: str = "") -> str:
     lines = file.read_text(encoding="utf-8").split("_self_\n")[-1].splitlines()
-    return "\n".join(
-        f"  {'' if line[0] == ' ' else prefix}{line}" for line in lines if line and line[0] != "#"
-    )
+    shown = (line for line in lines if line and not line.startswith(("#", "family:")))
+    return "\n".join(f"  {'' if line[0] == ' ' else prefix}{line}" for line in shown)
 
 
 def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -193,24 +211,33 @@ def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     parser = argparse.ArgumentParser(
         "python -m pipeline.sweep",
-        description="Run a Monte Carlo study on Dask, into a zarr store. Run it again to resume.",
-        epilog=f"+experiment= one of {experiments}, or your own\n"
-        "cluster= local, remote (with cluster.address=) or slurm; cluster.workers= how many\n\n"
-        f"keys and their defaults (--cfg job shows all):\n{keys}",
+        description=_PURPOSE,
+        epilog=_FILES.format(experiments=experiments) + keys,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=VERSION)
-    parser.add_argument("overrides", nargs="*", metavar="key=value", help="Hydra overrides")
-    parser.add_argument("-m", "--multirun", action="store_true", help="a store for each of key=a,b")
-    parser.add_argument("-cd", "--config-dir", metavar="DIR", help="your configs (default: ./conf)")
+    parser.add_argument(
+        "overrides", nargs="*", metavar="key=value", help="a setting; quote a list, as in 'B=[1,3]'"
+    )
+    parser.add_argument(
+        "-m",
+        "--multirun",
+        action="store_true",
+        help="run a study for each value in key=a,b, each into its own store",
+    )
+    parser.add_argument(
+        "-cd", "--config-dir", metavar="DIR", help="the folder of your settings (default: ./conf)"
+    )
     parser.add_argument(
         "-c",
         "--cfg",
         choices=["job", "hydra", "all"],
         metavar="job",
-        help="print the resolved config and stop",
+        help="print all the settings, and run nothing",
     )
-    parser.add_argument("-p", "--package", metavar="KEY", help="with --cfg, this part alone")
+    parser.add_argument(
+        "-p", "--package", metavar="KEY", help="with --cfg job, print only those under this key"
+    )
     parser.add_argument("--resolve", action="store_true", help=argparse.SUPPRESS)  # Always so.
     parser.add_argument("-r", "--run", action="store_true", help=argparse.SUPPRESS)
     for word in sys.argv[1:] if argv is None else argv:

@@ -1,25 +1,25 @@
-# Which items' true means are past a threshold? Give one of the keys from above to bh.
+# Which tests' true means are past a threshold? Give kind, and one of the keys from above to bh.
 family: threshold
 n: 5000
-kind: null  # binary, rating, count or continuous
-scale: null  # for ratings, as in [1, 5]
-above: null
-below: null
-between: null  # as in [0.2, 0.8]
-outside: null
-top: null  # this many items with the highest means
-bottom: null
-bh: null  # Benjamini-Hochberg's list at this level, where a binary item's mean is a p-value
-arms: null  # as in [new, old]: the question is about the first arm's mean less the second's
+kind: null       # what a reading is: binary, rating, count or continuous
+scale: null      # the lowest and the highest rating, as in [1, 5]
+above: null      # find the tests whose true mean is above this
+below: null      # or below this
+between: null    # or inside a range, as in [0.2, 0.8]
+outside: null    # or outside a range
+top: null        # or this many tests with the highest means
+bottom: null     # or with the lowest
+bh: null         # or, if means are p-values, those that Benjamini-Hochberg lists at this level
+arms: null       # two names, as in [new, old]; asks about the first's mean minus the second's
 miss_cost: 1
-noise_var: null  # of one continuous reading; 1 in a simulation, unless given
+noise_var: null  # the variance of one continuous reading; in a simulation, 1 by default
 
 # What a simulation draws from.
-means:
-  distribution: null  # any of scipy.stats; by default uniform on a scale, gamma for counts, else norm
-  args: []  # its shapes, then optionally its location and scale
-differences:  # with arms: the first arm's mean less the second's, which is drawn from `means`
-  distribution: null  # by default norm, with an sd of a tenth of the scale, or else 0.5
+means:           # how the true means are drawn
+  distribution: null  # a name in scipy.stats; by default uniform, gamma or norm, by the kind
+  args: []            # its arguments, in SciPy's order
+differences:     # with arms, how their difference is drawn; `means` gives the second arm's mean
+  distribution: null  # by default norm, with an sd of a tenth of the scale, or else of 0.5
   args: []
-frequencies: null  # of each rating, before they are tilted to an item's mean; by default equal
-noise_spread: 0  # how much continuous items differ in noise: the sd of log(sd)
+frequencies: null  # how common each rating is before a test's mean shifts them; by default equal
+noise_spread: 0  # how much continuous tests differ in their noise, as the sd of log(sd)

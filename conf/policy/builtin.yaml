@@ -1,4 +1,4 @@
-# `T: null` takes the study's T. A policy of your own goes beside these, with a `_target_`.
+# The built-in policies' settings. A policy with `T: null` uses the study's numbers of stages.
 olfc:
   T: null
   calibration_trials: null  # for each candidate β; null simulates about 320,000 tests
@@ -19,5 +19,5 @@ stb:
   T: ${..st.T}
   rho: ${..st.rho}
 
-# These have no entry, so that a policy of your own may have their names. Their defaults are
-# apt.epsilon: 0.1, lsa.alpha: 1.35, fwt.noise_var: the model's, and learnt.T: null.
+# The sequential rules have no entry, so that a policy of your own may have one of their names.
+# Their defaults are apt.epsilon: 0.1, lsa.alpha: 1.35, and for fwt.noise_var the model's.

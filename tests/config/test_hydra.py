@@ -157,7 +157,8 @@ def test_help_lists_the_keys_of_every_model(capsys):
     shown = capsys.readouterr().out
     for file in BUILT_IN.glob("model/*.yaml"):
         part = shown.split(f"with model={file.stem}:")[1].split("\n\n")[0]
-        assert all(f"model.{key}:" in part for key in yaml.safe_load(file.read_bytes()))
+        keys = set(yaml.safe_load(file.read_bytes())) - {"family"}  # `model=` sets that.
+        assert all(f"model.{key}:" in part for key in keys)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Following a page of the manual as a reader would, in an empty folder.
 
 - A block whose first line is a comment with just a file's name is saved as that file.
+  Hydra's `# @package` line may stand before that comment.
 - Other `sh` and `python` blocks are run, unless `<!-- not run -->` stands before them.
 - A `text` block shows part of what the last command printed. Its words must be there, line by line.
   Its numbers may differ, as they do between processors and versions of NumPy.
@@ -15,7 +16,7 @@ import sys
 from pathlib import Path
 
 _BLOCK = re.compile(r"^(<!-- not run -->\s*)?```(\w+)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
-_FILE_NAME = re.compile(r"# ([\w/.-]+\.\w+)\n")
+_FILE_NAME = re.compile(r"(?:# @package .*\n)?# ([\w/.-]+\.\w+)\n")
 _NUMBER = re.compile(r"[-+]?\d[\d,.]*(e[-+]?\d+)?")
 
 
