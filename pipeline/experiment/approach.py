@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import pandas as pd
 
 from pipeline.models.interface import Model
+from pipeline.models.lost_readings import Biases, Extremes
 from pipeline.models.state import Measured, State
 from pipeline.numerics.checks import Flags, Floats, Integers
 from pipeline.policies.interface import Policy
@@ -91,6 +92,12 @@ class Approach(Protocol):
 
     def estimates(self, state: State, decisions: Flags) -> dict[str, Any]:
         """The columns that the verdicts have besides the probability and the decision."""
+
+    def extremes(self, state: State) -> Extremes:
+        """How low and how high the lost readings could have been."""
+
+    def chances_of_yes(self, state: State, biases: Biases) -> Floats:
+        """By [item, case], if the true mean is that of the readings plus the case's bias."""
 
     def boundaries(self, state: State) -> tuple[float, ...]:
         """The means that part a yes from a no, as far as the readings show."""

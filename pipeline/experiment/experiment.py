@@ -4,7 +4,8 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -15,12 +16,13 @@ from pipeline.common.progress import progress
 from pipeline.experiment.approach import StageRows
 from pipeline.experiment.budgets import budgets_for, least_budget
 from pipeline.experiment.plans import Plan
+from pipeline.models.lost_readings import Biases, Lost
 from pipeline.models.state import State
 from pipeline.numerics.checks import Floats
 from pipeline.policies.spending import counts_whole_units, spendable
 from pipeline.simulation.trial import next_units
 from pipeline.tables.notation import plain_number
-from pipeline.tables.readings import read_readings
+from pipeline.tables.readings import Readings, read_readings
 from pipeline.tables.sources import Source
 
 _LEAST_TO_COMPARE, _ROOM_TO_COMPARE = 0.05, 1.1
@@ -31,6 +33,7 @@ class Experiment:
     plan: Plan
     items: list[str]
     state: State
+    lost: Lost
 
     @classmethod
     def of(
@@ -41,7 +44,7 @@ class Experiment:
         may_be_empty: bool = True,
         like_pilot: bool = False,
     ) -> Self:
-        """A lost reading tells nothing and costs nothing, but shows that its stage took place.
+        """A lost reading is kept out of the state, but shows that its stage took place.
 
         With `like_pilot`, if nothing names the items, they are as many as the pilot's.
         """
@@ -69,7 +72,7 @@ class Experiment:
             rows = StageRows(*(column[kept] for column in columns))
             units, measured = plan.approach.measured(rows, state.n)
             state = state.after(units, *measured)
-        return cls(plan, items, state)
+        return cls(plan, items, state, _lost(readings, state.n))
 
     @property
     def series(self) -> pd.DataFrame:
@@ -102,14 +105,30 @@ class Experiment:
             frame.attrs["price"] = state.problem.price(units)
         return frame
 
+    @cached_property
+    def log_odds(self) -> Floats:
+        """The state's, once what the lost readings could have been is allowed for."""
+        if (biases := self._biases) is None:
+            return self.state.log_odds
+        yes = self.plan.approach.chances_of_yes(self.state, biases)
+        return biases.log_odds(self.state.log_odds, yes)
+
+    @cached_property
+    def _biases(self) -> Biases | None:
+        state = self.state
+        if not (self.lost.may_bias and state.spent.any()):
+            return None
+        extremes = self.plan.approach.extremes(state)
+        return Biases.of(self.lost, state.spent, extremes, len(self.items))
+
     def verdicts(self, fdr: float | None = None) -> pd.DataFrame:
         """`fdr` replaces the plan's."""
         state = self.state
         with progress("Weighing the readings"):
-            log_odds = state.log_odds
+            log_odds = self.log_odds
             self.plan.approach.review(state)
             decisions = state.problem.decisions(log_odds, fdr)
-            more = self.plan.approach.estimates(state, decisions)
+            more = self._with_lost(self.plan.approach.estimates(state, decisions))
         with np.errstate(over="ignore"):
             probability, doubt = 1 / (1 + np.exp(-log_odds)), 1 / (1 + np.exp(log_odds))
         columns = {"item": self.items, "probability": probability, "decision": decisions * 1}
@@ -118,6 +137,13 @@ class Experiment:
         frame.attrs["misses"] = float(probability[~decisions].sum())
         frame.attrs["shared_errors"] = self.plan.approach.shared_errors(state)
         return frame
+
+    def _with_lost(self, columns: dict[str, Any]) -> dict[str, Any]:
+        if self._biases is not None and "low" in columns:
+            low, high = self._biases.intervals(columns["low"], columns["high"])
+            columns = columns | {"low": low, "high": high}
+        counts = self.lost.readings.reshape(len(self.items), -1).sum(axis=1)
+        return columns | {"lost": np.ceil(counts).astype(int)} if counts.any() else columns
 
     def check(self, values: Floats) -> None:
         """Raises InputError unless a function may return these as readings."""
@@ -179,6 +205,13 @@ class Experiment:
     def _review_target(self) -> None:
         if (target := self.state.problem.target_loss) is not None:
             _warn_if_out_of_reach(target, self.plan.approach.least_loss(self.state))
+
+
+def _lost(readings: Readings, series: int) -> Lost:
+    is_lost = np.isnan(readings.value) & (readings.units > 0)
+    index = (readings.index * (len(readings.arms) or 1) + np.maximum(readings.arm, 0))[is_lost]
+    counts = (np.bincount(index, each, series) for each in (readings.units[is_lost], None))
+    return Lost(*(each.astype(np.float64) for each in counts))
 
 
 def _warn_if_out_of_reach(target: float, least: float) -> None:

@@ -58,7 +58,9 @@ def decide(plan: Plan, *readings: Source, fdr: float | None = None) -> pd.DataFr
     The decisions have the least expected loss. With `fdr`, here or in the plan, they are instead
     the longest list whose Bayesian false discovery rate is within it. `attrs` has expected
     `false_alarms` and `misses`. A threshold question adds each item's `estimate`, a 90% interval
-    from `low` to `high`, and its `units`. With `outside`, a called item has its `side`.
+    from `low` to `high`, and its `units`. If any reading was lost, `lost` has each item's count,
+    and the probabilities and intervals allow for what the lost ones could have been.
+    With `outside`, a called item has its `side`.
 
     Raises:
         ValueError: if `fdr` is not between 0 and 1, or a reading is wrong.

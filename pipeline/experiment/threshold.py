@@ -14,6 +14,7 @@ from pipeline.experiment.approach import Outlook, StageRows
 from pipeline.experiment.budgets import MOST_STAGES
 from pipeline.experiment.settings import Common
 from pipeline.experiment.simulated import SimulatedForecast
+from pipeline.models.grid import biased
 from pipeline.models.grid.batches import BatchTotals, batches_of
 from pipeline.models.grid.diagnosis import diagnose
 from pipeline.models.grid.forecast import Forecast
@@ -24,6 +25,7 @@ from pipeline.models.grid.questions.keys import QUESTIONS, QuestionKeys
 from pipeline.models.grid.readings import PlainRows, ReadingRows, Totals, check_readings
 from pipeline.models.grid.region import Region
 from pipeline.models.grid.shared.replicates import replicates
+from pipeline.models.lost_readings import Biases, Extremes
 from pipeline.models.state import Measured, State
 from pipeline.numerics.checks import Flags, Floats, Integers
 from pipeline.policies.interface import Policy
@@ -157,6 +159,12 @@ class ThresholdApproach:
             is_high = belief.expectations((means > high) * 1.0 - (means < low))[:, 0] > 0
             columns["side"] = np.where(decisions, np.where(is_high, "above", "below"), "")
         return columns
+
+    def extremes(self, state: State) -> Extremes:
+        return biased.extremes(cast(Threshold, state.problem), state)
+
+    def chances_of_yes(self, state: State, biases: Biases) -> Floats:
+        return biased.chances_of_yes(state.belief, biases)
 
     def boundaries(self, state: State) -> tuple[float, ...]:
         return tuple(state.belief.region.boundaries)

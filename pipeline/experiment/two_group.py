@@ -8,6 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from pipeline.common import fields
 from pipeline.common.errors import InputError
@@ -26,6 +27,7 @@ from pipeline.experiment.rehearsal import (
 )
 from pipeline.experiment.settings import Common
 from pipeline.models.grid.planners.whole_units import evenly
+from pipeline.models.lost_readings import MOST_DEVIATIONS, Biases, Extremes
 from pipeline.models.recording import Recording
 from pipeline.models.state import Measured, State
 from pipeline.models.two_group.allocation import allocate
@@ -155,6 +157,16 @@ class TwoGroupApproach:
 
     def estimates(self, state: State, decisions: Flags) -> dict[str, Any]:
         return {}
+
+    def extremes(self, state: State) -> Extremes:
+        reach = MOST_DEVIATIONS * math.sqrt(self.noise_var)
+        return Extremes(state.mean, state.mean - reach, state.mean + reach)
+
+    def chances_of_yes(self, state: State, biases: Biases) -> Floats:
+        means = np.tile(state.mean, (biases.sizes.shape[1], 1))
+        means[:, biases.items] += biases.sizes.T
+        log_odds = [replace(state, mean=mean).log_odds[biases.items] for mean in means]
+        return np.asarray(expit(np.column_stack(log_odds)))
 
     def boundaries(self, state: State) -> tuple[float, ...]:
         return ()
