@@ -60,12 +60,18 @@ def open_actors(
 
 
 def _for_actors(spec: ClusterSpec, slots: int | None) -> ClusterSpec:
-    """The scheduler cannot see an actor's load, so a cluster that we start has a fixed size."""
-    workers = spec.workers
+    """The scheduler cannot see an actor's load, so a cluster that we start has a fixed size.
+
+    Its dashboard is off unless the options ask for it, since errors may quote prompts and replies.
+    """
+    workers, options = spec.workers, dict(spec.options)
+    if "scheduler_options" in options or (spec.target or "").startswith("dask_jobqueue."):
+        given = options.get("scheduler_options") or {}
+        options["scheduler_options"] = {"dashboard": False, **given}
     if spec.adaptive or (spec.target == LOCAL and workers is None):
         workers = workers or CPU_COUNT
         workers = min(workers, slots or workers)
-    return replace(spec, workers=workers, adaptive=False, dashboard=False)
+    return replace(spec, workers=workers, adaptive=False, dashboard=False, options=options)
 
 
 class Finished(NamedTuple, Generic[Argument, Result]):
@@ -156,7 +162,8 @@ class ActorPool(Generic[Argument, Result]):
                 "workers keep dying while they load the function. Check what its file does when "
                 "it is imported, and that they have memory enough"
             )
-        for address in usable.keys() - self._workers.keys():
+        # A worker that has not answered the check of its versions must not unpickle the function.
+        for address in (usable.keys() & self._dispatcher.workforce.checked) - self._workers.keys():
             future = self._dispatcher.submit_actor(_Actor(), address)
             worker = self._workers[address] = _Worker(address, future)
             done = partial(future.exception, asynchronous=True)

@@ -36,9 +36,8 @@ def code_fingerprint() -> str:
     packages = "numerics", "models", "policies", "runtime", "simulation", "study", "common"
     numba = metadata.version("numba")  # The driver compiles nothing, and need not load it.
     python = "{}.{}".format(*sys.version_info)  # Users' code travels as its bytecode.
-    return (
-        f"source {source_digest(*packages)}, Python {python}, numpy {np.__version__}, numba {numba}"
-    )
+    source = source_digest(*packages, "experiment")
+    return f"source {source}, Python {python}, numpy {np.__version__}, numba {numba}"
 
 
 def sealed(key: Any, call: Call, dependencies: Sequence[Any]) -> task_spec.Task:

@@ -24,7 +24,7 @@ class Workforce:
         self.client, self.patience = client, patience
         self.threads = 0
         self.refused: set[str] = set()
-        self._checked: set[str] = set()
+        self.checked: set[str] = set()
         self.usable: dict[str, int] = {}  # Each one's threads.
         self._paused: dict[str, float] = {}  # For how long each has been paused, and idle.
         self._stuck: set[str] = set()
@@ -48,7 +48,7 @@ class Workforce:
         try:
             present, paused = self._ask(self._census)
             if suspicious or self.refused:
-                self._check(sorted(set(present) - self._checked))
+                self._check(sorted(set(present) - self.checked))
         except (OSError, RuntimeError, AttributeError) as error:
             raise StudyError(
                 f"lost the scheduler ({str(error) or 'no answer'}). What had finished is stored; "
@@ -91,7 +91,7 @@ class Workforce:
         for worker, answer in answers.items():
             if isinstance(answer, OSError):  # It has just left.
                 continue
-            self._checked.add(worker)
+            self.checked.add(worker)
             if answer != code_fingerprint():
                 self.refused.add(worker)
                 has = answer if isinstance(answer, str) else f"no usable package ({answer!r})"
