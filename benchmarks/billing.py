@@ -1,14 +1,19 @@
-"""A paid service that keeps its own bill and misbehaves, and seeded runs against it."""
+"""A paid service that keeps its own bill and misbehaves, and seeded runs against it.
 
+`python -m benchmarks.billing` makes 100 such runs, which takes several minutes.
+"""
+
+import io
 import json
 import os
 import shutil
+import tempfile
 import threading
 import time
 import warnings
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stderr, suppress
 from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -18,7 +23,10 @@ from urllib.request import ProxyHandler, Request, build_opener
 import numpy as np
 import pandas as pd
 
-from pipeline import Plan, conduct
+from pipeline import Plan
+from pipeline.experiment.measuring.conductor import carry_out
+from pipeline.runtime.cluster import connect
+from pipeline.runtime.spec import LOCAL, ClusterSpec
 
 ITEMS = [str(number) for number in range(12)]
 TIMEOUT = 2.0
@@ -144,9 +152,28 @@ def faulty_run(seed: int, folder: Path, client) -> Audit:
     service = Service({k: v for k, v in FAULTS.items() if rng.random() < 0.5}, journal, seed)
     budget, stages, slots, most = map(int, rng.integers([100, 1, 1, 2], [300, 4, 13, 7]))
     plan = plan_of(budget, stages, concurrency=slots, units_per_call=most, retries=seed % 3)
+    calling = plan.calling.but(timeout=TIMEOUT)
     with serving(service) as url, warnings.catch_warnings(action="ignore"):
         for _ in range(3):  # A run that stops for its failures is resumed, as a user would.
             with suppress(RuntimeError):
-                conduct(plan, client_of(url), journal, client, timeout=TIMEOUT)
+                carry_out(plan, client_of(url), journal, calling, client=client)
                 break
     return audit(service, journal, budget, (slots - 1) * most)
+
+
+def main(runs: int = 100) -> None:
+    audits = []
+    cluster = ClusterSpec(LOCAL, workers=2, dashboard=False)
+    with tempfile.TemporaryDirectory() as folder, connect(cluster) as client:
+        for seed in range(runs):
+            with redirect_stderr(io.StringIO()):
+                audits.append(faulty_run(seed, Path(folder), client))
+            print(seed, audits[-1], flush=True)
+    found = pd.DataFrame(audits)
+    print(found[["overspent", "repeated", "missing"]].sum().to_string())
+    print(f"{found['used'].mean():.1%} of a budget was billed, on average")
+    print(f"Requests, by their fault: {dict(sum(found['faults'], Counter()))}")
+
+
+if __name__ == "__main__":
+    main()

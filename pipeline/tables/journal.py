@@ -12,6 +12,7 @@ from pipeline.tables.cells import Flags, show
 
 COLUMNS = ("item", "stage", "value", "units", "call")
 HEADER = ",".join(COLUMNS).encode()
+HEADER_WITH_ARM = HEADER + b",arm"
 #: A cell of the column `call`: digests of the question and of the function's name, the call's
 #: first unit and how many it has, and for a failed try, its number. Older rows name no function.
 CALL = (
@@ -21,7 +22,8 @@ CALL = (
 
 
 def is_journal(data: bytes) -> bool:
-    return data[:64].removeprefix(codecs.BOM_UTF8).startswith((HEADER + b"\n", HEADER + b"\r\n"))
+    header, end, _ = data[:64].removeprefix(codecs.BOM_UTF8).partition(b"\n")
+    return bool(end) and header.removesuffix(b"\r") in (HEADER, HEADER_WITH_ARM)
 
 
 def whole_rows(data: bytes) -> bytes:
@@ -29,7 +31,7 @@ def whole_rows(data: bytes) -> bytes:
     end = data.rfind(b"\n") + 1
     if data.count(b'"', 0, end) % 2 == 0:
         return data[:end]
-    # Only a name is ever quoted, and it opens its row. Quotes within it come in pairs.
+    # Only an item's name can span lines, and it opens its row. Quotes within it come in pairs.
     start, quotes = end, 0
     while (quote := data.rfind(b'"', 0, start)) >= 0:
         start, quotes = quote, quotes + 1
@@ -58,7 +60,8 @@ def without_torn_row(name: str, data: bytes) -> bytes:
 
 def parse_rows(data: bytes) -> pd.DataFrame:
     """A journal's cells as text. Raises ValueError if it is not UTF-8, or a row is too long."""
-    cells = pd.read_csv(io.BytesIO(data), header=None, names=COLUMNS, dtype=str, na_filter=False)
+    cells = pd.read_csv(io.BytesIO(data), header=None, dtype=str, na_filter=False)
+    cells.columns = cells.iloc[0].tolist()
     return cells[cells["call"] != "call"]  # Joined files have a header each.
 
 
@@ -74,12 +77,13 @@ def repeated_rows(name: str, rows: pd.DataFrame) -> Flags:
     codes, names = pd.factorize(rows["call"])
     size = pd.Series(names, dtype=str).str.extract(CALL)["size"].astype(float).to_numpy()[codes]
     units = pd.to_numeric(rows["units"], errors="coerce")
-    total = units.groupby([rows["item"], rows["stage"], rows["call"]], sort=False).transform("sum")
+    calls = [rows[name] for name in ("item", "stage", "call", "arm") if name in rows]
+    total = units.groupby(calls, sort=False).transform("sum")
     copies = total.to_numpy() / size
     repeated = np.zeros(len(rows), dtype=bool)
     if not (is_over := copies > 1).any():
         return repeated
-    equal, copies = rows[is_over].groupby(list(COLUMNS), sort=False), copies[is_over]
+    equal, copies = rows[is_over].groupby(list(rows.columns), sort=False), copies[is_over]
     kept = equal["call"].transform("size").to_numpy() / copies
     if (unclear := (copies % 1 > 0) | (kept % 1 > 0)).any():
         item, stage, _, _, call = rows[is_over].iloc[int(np.argmax(unclear))][list(COLUMNS)]

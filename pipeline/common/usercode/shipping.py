@@ -64,8 +64,6 @@ class Serialized:
             vars(module)["__builtins__"] = scope.builtins
         return value
 
-    open = load
-
 
 def serialize(what: str, value: object) -> Serialized:
     """`what` names the value in an error, as in "policy top"."""
@@ -90,9 +88,6 @@ def serialize(what: str, value: object) -> Serialized:
         if sent == len(imported) + sum(map(len, members.values())):
             sources = frozenset(map(source_of, pickler.functions))
             return Serialized(file.getvalue(), pickler.uses_numba, sources)
-
-
-Parcel, pack = Serialized, serialize
 
 
 def _members(module: ModuleType, names: set[str]) -> dict[str, Any]:

@@ -9,26 +9,31 @@ import math
 import time
 from collections import defaultdict, deque
 from collections.abc import Iterable
+from decimal import Decimal
 
-from pipeline.experiment.measuring.calls import Call
+from pipeline.experiment.measuring.calls import Call, Series
 from pipeline.experiment.measuring.journal import Journal
 
 
 class CallQueue:
-    def __init__(self, calls: Iterable[Call], journal: Journal, budget: float) -> None:
+    def __init__(self, calls: Iterable[Call], journal: Journal, budget: Decimal) -> None:
         """Leaves out those calls that the budget cannot pay for, as when it has been lowered."""
         self._journal, self._budget = journal, budget
-        self._prices: dict[Call, float] = {}
-        self._reserved = 0.0
+        self._prices: dict[Call, Decimal] = {}
+        self._reserved = Decimal(0)
         self.ready = deque(call for call in calls if self._reserve(call))
         self._waiting: list[tuple[float, Call]] = []  # A heap, by when each may be tried again.
         self._unfunded: deque[Call] = deque()
-        self._held: defaultdict[str, list[Call]] = defaultdict(list)
+        self._held: defaultdict[Series, list[Call]] = defaultdict(list)
 
     @property
-    def spare(self) -> float:
+    def spare(self) -> Decimal:
         """The part of the budget that is neither billed nor reserved."""
         return self._budget - self._journal.billed - self._reserved
+
+    @property
+    def has_spare(self) -> bool:
+        return self.spare >= self._journal.prices.cheapest
 
     @property
     def next_due(self) -> float:
@@ -58,18 +63,18 @@ class CallQueue:
         heapq.heappush(self._waiting, (time.monotonic() + seconds, call))
 
     def hold(self, call: Call) -> None:
-        """Put a call aside until its item gives a reading. Others may spend its funds."""
+        """Put a call aside until its series gives a reading. Others may spend its funds."""
         self.release(call)
-        self._held[call.item].append(call)
+        self._held[call.series].append(call)
 
-    def unhold(self, item: str) -> None:
-        self._unfunded.extend(self._held.pop(item, ()))
+    def unhold(self, series: Series) -> None:
+        self._unfunded.extend(self._held.pop(series, ()))
 
     def admit_retries(self) -> None:
         """Those that are due, and that can be paid for, go to the front."""
         while self._waiting and self._waiting[0][0] <= time.monotonic():
             self._unfunded.append(heapq.heappop(self._waiting)[1])
-        for _ in range(len(self._unfunded) if self.spare > 0 else 0):
+        for _ in range(len(self._unfunded) if self.has_spare else 0):
             if self._reserve(call := self._unfunded.popleft()):
                 self.ready.appendleft(call)
             else:

@@ -9,7 +9,7 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Awaitable, Callable, Iterable, Mapping
+from collections.abc import AsyncIterable, Awaitable, Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, partial
@@ -88,10 +88,12 @@ class Caller:
     def _receive(self, call: Call, given: list[Any]) -> BaseException | None:
         """Fills `given` as the values come, so that those before a generator's error are kept."""
         try:
-            returned = self.measure(call.item, call.units, call.rng(self.seed))
+            returned = self.measure(call.item, call.units, call.rng(self.seed), **call.keywords)
             if inspect.isawaitable(returned):
                 returned = _awaited(returned, self.timeout)
-            if _is_flat(returned):
+            if isinstance(returned, AsyncIterable):
+                _awaited(_gathered(returned, given), self.timeout)
+            elif _is_flat(returned):
                 given.extend(returned.tolist() if isinstance(returned, np.ndarray) else returned)
             if 0 < len(given) <= call.units and _are_numbers(given):
                 return None
@@ -169,6 +171,11 @@ def _within(seconds: float, receive: Callable[[], BaseException | None]) -> Base
     )
     place = "".join(traceback.format_list(stack[own + 1 :]))
     return _FailedCallError(f"{place}TimeoutError: no answer within the timeout of {seconds:g} s")
+
+
+async def _gathered(values: AsyncIterable[Any], given: list[Any]) -> None:
+    async for value in values:
+        given.append(value)
 
 
 def _awaited(awaitable: Awaitable[Any], timeout: float | None) -> Any:

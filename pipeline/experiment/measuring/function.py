@@ -19,9 +19,10 @@ import numpy as np
 
 from pipeline.common.errors import InputError
 from pipeline.common.usercode.loading import importable
-from pipeline.common.usercode.shipping import Parcel, pack
+from pipeline.common.usercode.shipping import Serialized, serialize
 
-Measure = Callable[[str, int, np.random.Generator], Any]
+#: Takes (item, units, rng), and the keyword `arm` if the plan has arms.
+Measure = Callable[..., Any]
 
 _PROCESS_POOLS = {"multiprocessing", "ProcessPoolExecutor"}
 
@@ -37,16 +38,18 @@ def name_of(measure: Measure) -> str:
     return f"{module.rpartition('.')[2]}.{named.__name__}"
 
 
-def check_signature(measure: Measure) -> None:
+def check_signature(measure: Measure, has_arms: bool) -> None:
+    keywords = {"arm": ""} if has_arms else {}
     try:
-        inspect.signature(measure).bind("item", 1, None)
+        inspect.signature(measure).bind("item", 1, None, **keywords)
     except TypeError as error:
-        raise InputError(f"measure must be a function of (item, units, rng): {error}") from None
+        names = ", ".join(["item", "units", "rng", *keywords])
+        raise InputError(f"measure must be a function of ({names}): {error}") from None
     except ValueError:  # It is compiled, and does not say what it takes.
         pass
 
 
-def serialized(measure: Measure) -> bytes:
+def payload_of(measure: Measure) -> bytes:
     """The function by value, or by name where the workers have to import its file.
 
     They have to if it uses what cannot be sent, such as a service's client. They also have to if
@@ -55,20 +58,20 @@ def serialized(measure: Measure) -> bytes:
     reference = _Reference.to(measure)
     try:
         with importable():
-            payload = pack("measure", measure).payload
+            payload = serialize("measure", measure).payload
     except InputError:
         if reference is None:
             raise
     else:
         if reference is None or not _names_a_process_pool(payload):
             return payload
-    return pack("measure", reference).payload
+    return serialize("measure", reference).payload
 
 
 def loaded(payload: bytes) -> Measure:
-    """On a worker, the function that was `serialized`."""
+    """On a worker, the function that `payload_of` was given."""
     with _new_generators_reseeded():
-        value = Parcel(payload).open()
+        value = Serialized(payload).load()
         measure: Measure = value.imported() if isinstance(value, _Reference) else value
     return measure
 

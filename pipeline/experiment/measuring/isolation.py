@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Collection, Sequence
 
-from pipeline.experiment.measuring.calls import Call
+from pipeline.experiment.measuring.calls import Call, Series
 
 
 class Isolation:
@@ -16,8 +16,8 @@ class Isolation:
     """
 
     def __init__(self) -> None:
-        self.suspects: set[str] = set()
-        self.killers: set[str] = set()
+        self.suspects: set[Series] = set()
+        self.killers: set[Series] = set()
         self.waiting: deque[Call] = deque()
         self.has_seen_crash = False
         self._running: dict[Call, str] = {}  # The one call that is alone now, and its worker.
@@ -33,14 +33,14 @@ class Isolation:
 
     def returned(self, call: Call) -> None:
         self._running.pop(call, None)
-        self.suspects.discard(call.item)
-        self.killers.discard(call.item)
+        self.suspects.discard(call.series)
+        self.killers.discard(call.series)
 
     def crashed(self, calls: Sequence[Call]) -> None:
         """These were all that a worker was running when it died."""
         self.has_seen_crash = True
-        self.suspects.update(call.item for call in calls)
+        self.suspects.update(call.series for call in calls)
         if len(calls) == 1:
-            self.killers.add(calls[0].item)
+            self.killers.add(calls[0].series)
         for call in calls:
             self._running.pop(call, None)

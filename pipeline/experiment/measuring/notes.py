@@ -24,7 +24,9 @@ class Notes:
         function: the name of the one that was last used.
         ended_at: the journal's count of rows when a stage last came to its end.
         charged: the price of the calls that were cut off by no fault of their own. They have no
-            rows, since a lost reading counts against its item.
+            rows, since a lost reading counts against its item. It also makes up for any change of
+            `costs` since the rows were paid for.
+        costs: the price of one reading of each item, if the budget is in a currency.
     """
 
     question: dict[str, Any] = field(default_factory=dict)
@@ -33,6 +35,7 @@ class Notes:
     function: str = ""
     ended_at: int = 0
     charged: float = 0
+    costs: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def read(cls, path: Path) -> Self:

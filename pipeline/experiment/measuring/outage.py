@@ -4,6 +4,7 @@ import math
 import time
 from collections import Counter
 
+from pipeline.experiment.measuring.calls import Series
 from pipeline.experiment.measuring.retries import Backoff
 
 _TO_OPEN, _AT_THE_END = 16, 4  # Failed calls in a row.
@@ -16,12 +17,12 @@ class CircuitBreaker:
     Calls are taken in the order in which they were sent, since failures often return sooner.
 
     Attributes:
-        failures: each item's failed tries since its last reading.
+        failures: the failed tries of each series since its last reading.
         resume_at: when the next call may start, by `time.monotonic`.
         is_exhausted: whether the single calls have failed too.
     """
 
-    def __init__(self, failures: Counter[str], retries: int) -> None:
+    def __init__(self, failures: Counter[Series], retries: int) -> None:
         self.failures, self._retries = failures.copy(), retries
         self.resume_at, self.is_exhausted = -math.inf, False
         self._last_success = -math.inf
@@ -36,16 +37,16 @@ class CircuitBreaker:
         """For an outage that began too near a stage's end to open the breaker."""
         return len(self._failed_since) >= min(_AT_THE_END, items)
 
-    def succeeded(self, item: str, sent_at: float) -> None:
-        del self.failures[item]
+    def succeeded(self, series: Series, sent_at: float) -> None:
+        del self.failures[series]
         self._last_success = max(self._last_success, sent_at)
         self._failed_since = [each for each in self._failed_since if each > sent_at]
         if len(self._failed_since) < _TO_OPEN:
             self._opened, self.resume_at, self.is_exhausted = None, -math.inf, False
 
-    def failed(self, item: str, sent_at: float, is_first_try: bool) -> None:
-        self.failures[item] += 1
-        is_news = is_first_try and self.failures[item] <= _FAILURES_AN_ITEM
+    def failed(self, series: Series, sent_at: float, is_first_try: bool) -> None:
+        self.failures[series] += 1
+        is_news = is_first_try and self.failures[series] <= _FAILURES_AN_ITEM
         if is_news and sent_at > self._last_success:
             self._failed_since.append(sent_at)
         if self._opened is None and len(self._failed_since) >= _TO_OPEN:

@@ -12,7 +12,7 @@ from pipeline.common.redaction import scrub
 from pipeline.common.terminal import counted, say
 from pipeline.experiment.measuring.call_queue import CallQueue
 from pipeline.experiment.measuring.calling import CallBatch, Reply
-from pipeline.experiment.measuring.calls import Call
+from pipeline.experiment.measuring.calls import Call, Series
 from pipeline.experiment.measuring.isolation import Isolation
 from pipeline.experiment.measuring.journal import Journal
 from pipeline.experiment.measuring.outage import CircuitBreaker
@@ -60,7 +60,7 @@ class StageRunner:
         self._queue, self._given_up, self._last_failure = queue, 0, ""
         self._batch_units = sum(call.units for call in queue.ready) / _LEAST_BATCHES
         self._backoffs: dict[Call, Backoff] = {}  # Of the calls that have failed.
-        self._tried: set[str] = set()
+        self._tried: set[Series] = set()
         self._wrong_value = ""
         try:
             while self._sent_at or self._has_more():
@@ -72,10 +72,10 @@ class StageRunner:
             with suppress(StudyError):  # The first fault is the one to report.
                 self._drain()
             raise
-        breaker, can_go_on = self._breaker, queue.spare > 0
+        breaker = self._breaker
         if (
-            not self._journal.readings
-            or (can_go_on and breaker.ended_badly(items))
+            not all(self._journal.readings[series.arm] for series in self._tried)
+            or (queue.has_spare and breaker.ended_badly(items))
             or (breaker.is_exhausted and queue.has_more())
         ):
             raise StudyError(f"most calls are failing. The last was {self._last_failure}")
@@ -124,7 +124,7 @@ class StageRunner:
     def _send_alone(self, worker: str) -> None:
         while self._isolation.waiting:
             call = self._isolation.waiting.popleft()
-            if call.item not in self._isolation.suspects or self._keeps_failing(call):
+            if call.series not in self._isolation.suspects or self._keeps_failing(call):
                 self._queue.ready.appendleft(call)
             else:
                 self._isolation.started(call, worker)
@@ -142,7 +142,7 @@ class StageRunner:
             call = ready.popleft()
             if self._keeps_failing(call):
                 self._queue.hold(call)
-            elif call.item in self._isolation.suspects:
+            elif call.series in self._isolation.suspects:
                 self._isolation.waiting.append(call)
             else:
                 calls.append(call)
@@ -151,13 +151,13 @@ class StageRunner:
 
     def _keeps_failing(self, call: Call) -> bool:
         """Such an item gets one call a stage, with its retries, until it gives a reading."""
-        most = _CRASHES_TO_HOLD if call.item in self._isolation.killers else _FAILURES_TO_HOLD
-        is_failing = self._breaker.failures[call.item] >= most
-        return is_failing and call.item in self._tried and call not in self._backoffs
+        most = _CRASHES_TO_HOLD if call.series in self._isolation.killers else _FAILURES_TO_HOLD
+        is_failing = self._breaker.failures[call.series] >= most
+        return is_failing and call.series in self._tried and call not in self._backoffs
 
     def _batch(self, calls: list[Call]) -> CallBatch:
         self._sent_at.update(dict.fromkeys(calls, time.monotonic()))
-        self._tried.update(call.item for call in calls)
+        self._tried.update(call.series for call in calls)
         return CallBatch(calls, self._sizer.limit)
 
     def _receive(self) -> None:
@@ -213,8 +213,8 @@ class StageRunner:
         self._wrong_value = reply.wrong_value or self._wrong_value
         has_reading = not np.isnan(reply.values).all()
         if has_reading:
-            self._breaker.succeeded(call.item, sent_at)
-            self._queue.unhold(call.item)
+            self._breaker.succeeded(call.series, sent_at)
+            self._queue.unhold(call.series)
         if refusal := reply.refusal:
             self.refused += rest.units
             in_flight = self._pool.busy() + 1
@@ -228,10 +228,10 @@ class StageRunner:
         else:
             self._throttle.succeeded()
         if not has_reading:
-            self._breaker.failed(call.item, sent_at, is_first_try)
+            self._breaker.failed(call.series, sent_at, is_first_try)
         if reply.error or not has_reading:
             cause = reply.error or reply.wrong_value or "It returned only None or NaN."
-            self._last_failure = f"measure({scrub(call.item)!r:.80}, {call.units}, rng):\n{cause}"
+            self._last_failure = f"{_shown(call)}:\n{cause}"
         if rest.units and reply.error:
             self._retry(call, rest)
         elif rest.units:
@@ -243,3 +243,8 @@ class StageRunner:
             self._given_up += 1
         else:
             self._queue.retry(rest, seconds)
+
+
+def _shown(call: Call) -> str:
+    arm = f", arm={call.arm!r}" if call.arm else ""
+    return f"measure({scrub(call.item)!r:.80}, {call.units}, rng{arm})"

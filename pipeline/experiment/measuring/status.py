@@ -8,31 +8,29 @@ from scipy.special import expit
 from pipeline.common.errors import InputError
 from pipeline.common.terminal import counted
 from pipeline.experiment.experiment import Experiment
-from pipeline.experiment.measuring.journal import Journal
-from pipeline.models.state import State
-from pipeline.policies.interface import bayes_decisions
 
 _SURE = 0.95
 
 
-def standing(state: State) -> str:
+def standing(experiment: Experiment) -> str:
     """The items in doubt and the errors to expect of deciding now, once the readings can tell."""
     with suppress(InputError):
-        if state.spent.any():
-            yes = expit(state.log_odds)
+        if experiment.state.spent.any():
+            yes = expit(log_odds := experiment.log_odds)
             doubtful = np.count_nonzero(np.maximum(yes, 1 - yes) < _SURE)
-            errors = np.where(bayes_decisions(state), 1 - yes, yes).sum()
+            errors = np.where(experiment.state.problem.decisions(log_odds), 1 - yes, yes).sum()
             return f", {counted(doubtful, 'item')} in doubt, {errors:,.1f} expected errors"
     return ""
 
 
-def bill(journal: Journal, budget: float, refused: int) -> str:
-    """`refused` is the units that this sitting asked for in calls that the service refused."""
-    text = (
-        f"{journal.path} has {counted(journal.readings, 'reading')}, and at most "
-        f"{journal.billed:,} of the budget's {budget:,} units were billed"
-    )
-    return f"{text}. Calls for {refused:,} more were refused, and do not count" if refused else text
+def against_target(experiment: Experiment, target: float) -> str:
+    state = experiment.state
+    loss, stages = experiment.plan.approach.loss_now(state), counted(state.stage, "stage")
+    start = f"Stopped after {stages} with an expected loss of {loss:.3g}"
+    if loss > target:
+        return f"{start}, above the plan's {target:g}. Raise `stages` or `budget` to carry on"
+    aside = " if the lost readings were like the rest" * experiment.lost.may_bias
+    return f"{start}, which meets the plan's {target:g}{aside}"
 
 
 def comparison(experiment: Experiment) -> str:
@@ -40,7 +38,7 @@ def comparison(experiment: Experiment) -> str:
     state = experiment.state
     price, unit = state.problem.price(state.spent), " units" * (state.problem.costs is None)
     spent = f"{state.spent.sum():,.0f} units spent" + ("" if unit else f" for {price:,.6g}")
-    done = f"Done: {spent}{standing(state)}."
+    done = f"Done: {spent}{standing(experiment)}."
     with suppress(InputError):
         if (uniform := experiment.uniform_budget()) is not None:
             return (

@@ -60,7 +60,7 @@ def test_values_beside_a_wrong_one_or_before_an_error_are_kept(client, journal, 
     plan = small_plan(budget=240, stages=1, units_per_call=4, missing=[-999])
     verdicts = conduct(plan, measure, journal, client)
     assert verdicts["units"].tolist() == [2, 2] + [8] * 28
-    assert "has 228 readings, and at most 240 of the budget's 240" in capsys.readouterr().err
+    assert "has 228 readings, and at most 240 of 240 units" in capsys.readouterr().err
 
 
 def test_only_the_item_that_kills_workers_loses_readings(own_client, tmp_path, journal):
@@ -93,13 +93,24 @@ def test_async_calls_share_one_loop(client, tmp_path, journal, timeout):
     assert calls.groupby("process")["loop"].nunique().max() == 1
 
 
+def test_an_async_function_may_yield_its_values(client, journal):
+    async def measure(item, units, rng):
+        yield 1
+        if item == "item3":
+            raise OSError("reset")
+
+    plan = small_plan(budget=120, stages=1, units_per_call=2)
+    verdicts = conduct(plan, measure, journal, client)
+    assert verdicts["units"].tolist() == [2 if item == "item3" else 4 for item in ITEMS]
+
+
 def test_a_rate_limit_costs_no_retry_and_no_budget(client, journal, capsys):
     service = Service({"429": 0.2, "503": 0.1})
     with serving(service) as url:
         verdicts = conduct(plan_of(60, 1, retries=0), client_of(url), journal, client)
     assert verdicts["units"].sum() == service.bill == 60
     refused = service.seen["429"] + service.seen["503"]
-    assert f"Calls for {refused} more were refused" in capsys.readouterr().err
+    assert f"Calls for {refused} more readings were refused" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -149,6 +160,7 @@ def test_a_journal_that_another_program_changes_is_put_back(client, journal, cha
     ("setup", "draw"),
     [
         ("shared = np.random.default_rng(0)", "shared.normal()"),
+        ("random.seed(0)", "random.gauss()"),
         ("shared = {'a': random.Random(0)}", "shared['a'].gauss()"),
         ("shared = np.random.RandomState(0); lock = threading.Lock()", "lock and shared.normal()"),
         ("np.random.seed(0); lock = threading.Lock()", "lock and np.random.normal()"),

@@ -1,3 +1,4 @@
+import os
 import time
 from urllib.error import HTTPError
 
@@ -6,11 +7,12 @@ import pandas as pd
 import pytest
 
 from pipeline import Plan, conduct, decide, next_stage
-from pipeline.experiment.measuring.calls import Call, StagePlan
+from pipeline.experiment.measuring.calls import Call, Series, StagePlan
 from pipeline.runtime.actors import ActorPool
 from tests.experiment.measuring.lab import ITEMS, calls_in, coin, logged, rows_of, small_plan
 
 
+@pytest.mark.usefixtures("forecast")
 def test_the_verdicts_are_those_of_decide_at_any_concurrency(client, tmp_path, capsys):
     one, many, other = (tmp_path / name for name in ("one.csv", "many.csv", "other.csv"))
     verdicts = conduct(small_plan(), coin, one, client, concurrency=1)
@@ -59,7 +61,7 @@ def test_more_calls_than_threads_run_at_once_but_no_more_than_were_asked(client,
 
 
 def test_a_large_request_is_split_and_every_piece_has_its_own_numbers():
-    calls = StagePlan.of(2, 10**5, {"big": 6397, "small": 3}, None).calls()
+    calls = StagePlan.of(2, 10**5, {Series("big"): 6397, Series("small"): 3}, None).calls()
     assert max(call.units for call in calls) == calls[0].units == 10
     covered = [c.first + unit for c in calls if c.item == "big" for unit in range(c.units)]
     assert sorted(covered) == list(range(6397))
@@ -213,3 +215,30 @@ def test_a_code_for_a_lost_reading_is_one(client, journal):
         conduct(plan, measure, journal, client, retries=0)
     rows = pd.read_csv(journal)
     assert rows["value"].isna().equals(rows["item"] == "item3")
+
+
+def test_a_worker_with_other_versions_never_unpickles_the_function(client, tmp_path, capsys):
+    def pretend(version):
+        from pipeline.runtime import worker
+
+        own = vars(worker).setdefault("own_fingerprint", worker.code_fingerprint)
+        worker.code_fingerprint = (lambda: version) if version else own
+
+    def unpickled():
+        (tmp_path / f"{os.getpid()}.pid").touch()
+        return coin
+
+    class Measure:
+        def __call__(self, item, units, rng): ...
+
+        def __reduce__(self):
+            return unpickled, ()
+
+    (other, _), (_, process) = client.run(os.getpid).items()
+    client.run(pretend, "Python 2.7", workers=[other])
+    try:
+        conduct(small_plan(budget=30, stages=1), Measure(), tmp_path / "readings.csv", client)
+    finally:
+        client.run(pretend, None, workers=[other])
+    assert [int(path.stem) for path in tmp_path.glob("*.pid")] == [process]
+    assert "it has Python 2.7" in capsys.readouterr().err

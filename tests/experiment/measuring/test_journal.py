@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from pipeline import Plan, conduct, decide
-from pipeline.experiment.measuring.calls import StagePlan
+from pipeline.experiment.measuring.calls import Series, StagePlan
 from pipeline.experiment.measuring.journal import open_journal
 from pipeline.tables.journal import HEADER, whole_rows
 from tests.experiment.measuring.lab import ITEMS, calls_in, coin, logged, rows_of, small_plan
@@ -128,7 +128,7 @@ def test_a_stage_that_could_not_be_read_back_is_refused_unpaid(journal):
         open_journal(journal, small_plan(kind="continuous"), "f") as opened,
         pytest.raises(ValueError, match="read back"),
     ):
-        opened.begin_stage(StagePlan.of(1, 4_000_000, {"a": 4_000_000}, None))
+        opened.begin_stage(StagePlan.of(1, 4_000_000, {Series("a"): 4_000_000}, None))
 
 
 @pytest.mark.filterwarnings("ignore:.*lost reading")
