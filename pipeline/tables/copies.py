@@ -11,7 +11,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from pipeline.tables.cells import Flags, first, grouped
+from pipeline.tables.cells import Flags, first
 
 _LEAST_SURPRISE = 7  # −ln of the chance of so many agreements
 _LEAST_UNUSUAL = 20  # readings other than the commonest, before a whole run of them is a copy
@@ -23,8 +23,8 @@ def copies(entries: pd.DataFrame, has_stages: list[bool]) -> Iterator[tuple[int,
     `entries` has the columns source, item, stage, value and units.
     """
     entries = entries.dropna()
-    reading = entries.groupby(["value", "units"]).ngroup().to_numpy(np.int64)  # in order of value
-    entries = entries.assign(reading=reading, row=grouped(entries["item"].to_numpy(), reading))
+    entries = entries.assign(reading=entries.groupby(["value", "units"]).ngroup())  # in their order
+    entries = entries.assign(row=entries.groupby(["item", "reading"], sort=False).ngroup())
     for old, new in combinations((log for _, log in entries.groupby("source")), 2):
         by_stage = all(has_stages[log["source"].iloc[0]] for log in (old, new))
         stages = sorted({*old["stage"].unique()} & {*new["stage"].unique()}) if by_stage else []

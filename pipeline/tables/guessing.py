@@ -131,8 +131,12 @@ def _guess(header: list[str], cells: dict[str, list[str]], numbers: Numbers, lay
         guess = {role: names for role, names in guess.items() if role not in MEASURES}
         guess |= _measures(left(), numbers, counts)
     if len(guess.get("value", ())) == 1:
-        take("units", [t for t in left() if t in counts and titles.is_count(t)])
-        take("sd", [t for t in left() if "units" in guess and titles.suggests(t, "sd")])
+        if not set(numbers.get(guess["value"][0], ())) <= {0, 1}:  # A yes or a no is no mean.
+            take("units", [t for t in left() if t in counts and titles.is_count(t)])
+        spreads = [t for t in left() if titles.suggests(t, "sd")]
+        if spreads and "units" not in guess:
+            return ""  # These are means, of an unknown number of readings.
+        take("sd", spreads)
     if not any(guess.keys() >= set(shape) for shape in layout.shapes):
         return ""
     roles: dict[str, Any] = {}  # Our own names need no entry.
@@ -176,4 +180,5 @@ def _measures(left: list[str], numbers: Numbers, counts: list[str]) -> Guess:
     if len(stems := [s for s, n in series.items() if n > 1 and not re.match(r"q\d*$", s)]) == 1:
         return {"value": [t for t in numeric if titles.series(t) == stems[0]]}
     values = numeric if len(left) == 1 else [t for t in numeric if titles.names_a(t, "value")]
-    return {"value": values} if len(values) == 1 else {}
+    is_tally = any(t in wins + losses and max(numbers[t], default=0) > 1 for t in values)
+    return {"value": values} if len(values) == 1 and not is_tally else {}

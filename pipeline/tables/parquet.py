@@ -63,7 +63,9 @@ def _flat(table: pa.Table) -> pa.Table:
 def _explaining_damage(name: str) -> Iterator[None]:
     try:
         yield
-    except (pa.ArrowException, OSError, OverflowError, UnicodeDecodeError) as error:
+    except InputError:
+        raise
+    except (pa.ArrowException, OSError, OverflowError, ValueError) as error:
         raise InputError(
             f"{name}: not a readable Parquet file ({str(error).strip():.100}). "
             "Copy or write it again."

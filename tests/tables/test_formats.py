@@ -236,6 +236,13 @@ def test_parquet_with_categories_and_several_row_groups(tmp_path):
     assert (readings.batch < 0).tolist() == [False, True, False, False, True]
 
 
+def test_a_parquet_date_past_the_calendar_is_explained(tmp_path):
+    table = pa.table({"item": pa.array([2**30], pa.date32()), "value": [1]})
+    parquet.write_table(table, tmp_path / "data")
+    with pytest.raises(InputError, match="not a readable Parquet file"):
+        read_readings(tmp_path / "data")
+
+
 def test_damaged_parquet_is_explained(save):
     content = pd.DataFrame({"item": ["a"], "value": [1]}).to_parquet()
     with pytest.raises(InputError, match="not a readable Parquet file"):

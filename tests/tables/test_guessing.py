@@ -55,6 +55,8 @@ def test_the_guess_can_be_pasted_but_is_not_acted_on(save, lines, columns):
     [
         ["task,total_tokens,grade", "a,100,C", "b,120,I"],
         ["task,latency,grade", "a,1.5,C", "b,2.5,I"],
+        ["task,n_correct,total_tokens", "a,3,100", "b,2,140"],
+        ["command,mean,stddev", "a,1.5,0.1", "b,2.5,0.2"],
         ["gene,height,weight", "a,1.5,2.5", "b,0.5,3.5"],
         ["gene,compound,score", "a,x,1.5", "b,y,0.5"],
         ["name,wins,views", "a,30,10", "b,2,5"],
