@@ -20,12 +20,12 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy.stats import false_discovery_control
 
+from benchmarks.experiments import PRIOR, N
 from benchmarks.timing import Measure, command
 from pipeline import Plan, decide, next_stage
 
 Array = NDArray[Any]
 ARMS = ["new", "old"]
-N = 10_000
 
 
 @dataclass(frozen=True)
@@ -187,11 +187,22 @@ def questions(folder: Path) -> Iterator[Measure]:
         keys, tables = world.plan, list[pd.DataFrame]()
         for _ in range(2):
             tables.append(world.read(next_stage(Plan(**keys), *tables), rng))
-        pd.concat(tables).to_csv(folder / "so-far.csv", index=False)
-        keys["items"].to_csv(folder / "asked.csv", index=False)
-        (folder / "asking.yaml").write_text(yaml.safe_dump(keys | {"items": "asked.csv"}))
-        seconds, _ = command(folder, "plan", "next", "asking.yaml", "so-far.csv")
+        seconds = _time_next(folder, keys, pd.concat(tables))
         yield Measure(f"next with {name}, third stage of 10,000 items", seconds, "s")
+
+    keys = {key: worlds["cost"].plan[key] for key in ("items", "columns", "budget", "stages")}
+    keys |= {"prior": PRIOR, "loss": 150}
+    means = (rng.random(N) < PRIOR["p"]) * rng.normal(1, 0.25, N)
+    first = keys["items"][["item"]].assign(value=rng.normal(means, 0.5), units=4)
+    seconds = _time_next(folder, keys, first)
+    yield Measure("next with loss and cost, two groups of 10,000 items", seconds, "s")
+
+
+def _time_next(folder: Path, keys: dict[str, Any], readings: pd.DataFrame) -> float:
+    readings.to_csv(folder / "so-far.csv", index=False)
+    keys["items"].to_csv(folder / "asked.csv", index=False)
+    (folder / "asking.yaml").write_text(yaml.safe_dump(keys | {"items": "asked.csv"}))
+    return command(folder, "plan", "next", "asking.yaml", "so-far.csv")[0]
 
 
 if __name__ == "__main__":
