@@ -51,6 +51,7 @@ class World:
     @property
     def plan(self) -> dict[str, Any]:
         keys = {"budget": self.per_item * self.n, "stages": self.stages} | self.keys
+        keys["accept"] = ["repeated_units"]  # An item may show each value equally often.
         items = pd.DataFrame({"item": [f"item {number}" for number in range(self.n)]})
         if self.costs is None:
             return keys | {"items": items}

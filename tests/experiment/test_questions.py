@@ -88,6 +88,12 @@ def test_arms_share_the_budget_and_the_estimate_is_their_difference():
         decide(plan, readings.query("arm == 'new'"))
 
 
+@pytest.mark.filterwarnings("ignore:the expected errors rest on a guess")
+def test_arms_that_are_just_alike_are_not_called_different():
+    plan = Plan(items=ITEMS, **ARMS | {"below": 0}, budget=60 * N, stages=2)
+    assert decide(plan, measured(plan, RATES.repeat(2)))["decision"].sum() < 0.05 * N
+
+
 @pytest.mark.parametrize(
     ("keys", "means", "read"),
     [

@@ -80,7 +80,7 @@ def test_two_arms_of_pass_rates_have_the_posterior_of_two_betas():
     first, second = (stats.beta(k + 0.5, n - k + 0.5) for k, n in zip(ones.T, units.T, strict=True))
     expected = first.cdf(second.ppf(shares) - 0.1).mean(axis=0)
     found = probabilities(model, (ones / units).ravel(), units.ravel())
-    assert found == pytest.approx(expected, abs=0.015)
+    assert found == pytest.approx(expected, abs=0.01)
 
 
 def test_two_arms_of_gaussian_readings_have_the_conjugate_posterior():

@@ -19,6 +19,7 @@ _AVERAGES, _GAPS = 24, 25  # Cells of the fit.
 _AVERAGE_SPLINES, _GAP_SPLINES, _STRENGTH = 10, 11, 0.3
 _MOST_ITEMS = 1000  # That the fit looks at.
 _CELLS, _DIFFERENCES = 96, 161  # Of the table.
+_TIE = 1e-3  # A smaller difference than this share of the scale is taken for none.
 _FLOOR = 1e-4  # Of the greatest density, so that no level is ruled out.
 
 
@@ -93,7 +94,7 @@ class LearntLevels:
     @cached_property
     def _differences(self) -> Floats:
         low, high = self.transform.mean_at(np.array(self.span))
-        return _closing_in(0.999 * (high - low), (high - low) / 1000, _DIFFERENCES)
+        return _closing_in(0.999 * (high - low), _TIE * (high - low), _DIFFERENCES)
 
     def _nearest(self, differences: Floats) -> Integers:
         return np.searchsorted(_middles(self._differences), differences)
@@ -113,6 +114,9 @@ class LearntLevels:
             # From a density in the two positions to one in a position and the difference.
             steps = np.diff(own, axis=0) * np.diff(other, axis=0)
             steps /= np.maximum(np.diff(means, axis=0), 1e-12 * (edges[-1] - edges[0]))
+            # That grows without limit at the ends, and does not hold for arms that are just alike.
+            is_tie = np.abs(gaps) < _TIE * (edges[-1] - edges[0])
+            steps = np.where(is_tie, np.diff(own, axis=0), steps)
             weights = steps * (np.exp(logs - logs.max(axis=0)) + _FLOOR)
             table[arm, 1:] = np.cumsum(weights, axis=0) / weights.sum(axis=0)
         return table
