@@ -2,7 +2,16 @@
 
 import numpy as np
 
-from pipeline.tables.cells import Flags, as_text, first, match_key, show, show_some, unpadded
+from pipeline.tables.cells import (
+    Flags,
+    as_text,
+    first,
+    is_blank,
+    match_key,
+    show,
+    show_some,
+    unpadded,
+)
 from pipeline.tables.header import WHERE
 from pipeline.tables.names import loose_key
 from pipeline.tables.notation import as_reading, plain_number
@@ -48,9 +57,10 @@ def _header_rows(table: Table) -> Flags:
             texts, codes = (table.used.get(at) or table.load(at)).texts()
             found &= np.array([unpadded(text) == table.header[at] for text in texts])[codes]
     for row in range(min(len(table) - 1, _MOST_HEADER_ROWS) if "items" in table else 0):
-        if any(
-            as_reading(column[row], table.keys) is not None for column in table.columns["items"]
-        ):
+        cells = [column[row] for column in table.columns["items"]]
+        if is_blank(cells):
+            continue
+        if any(as_reading(cell, table.keys) is not None for cell in cells):
             break
         others = (table.load(at) for at in range(len(table.header)) if at not in table.used)
         if any(plain_number(as_text(column[row])) is not None for column in others):

@@ -328,6 +328,11 @@ def test_a_column_an_item_under_further_headers(save, headers):
     assert readings.batch[:3].tolist() == [0, 1, 1]
 
 
+def test_an_empty_row_may_stand_among_further_headers(save):
+    path = save("id,Q1,Q2", ",,", "Who,How good?,How new?", "r1,4,2")
+    assert read_readings(path, TableKeys.checked({"items": ["Q1", "Q2"]})).value.tolist() == [4, 2]
+
+
 @pytest.mark.parametrize("row", ["r1,good,4,", "r1,good,bad,37"])
 def test_a_first_respondent_does_not_pass_for_a_header(save, row):
     with pytest.raises(InputError, match="row 2: the answer 'good' is not a finite number"):
