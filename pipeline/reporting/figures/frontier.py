@@ -104,4 +104,4 @@ def _saving_panel(axes: Axes, summary: xr.Dataset, lines: Lines, p0: float) -> N
             band(axes, line.assign(mean=("B", middle), error=("B", high - middle)), style)
     log_x(axes, summary["B"])
     log_if_wide(axes, 2)
-    axes.set(xlabel=BUDGET, ylabel="times the budget that\nequal measuring needs")
+    axes.set(xlabel=BUDGET, ylabel="budget NA needs to match,\nas a multiple of $B$")

@@ -146,9 +146,10 @@ def log_x(axes: Axes, labels: xr.DataArray) -> None:
 def log_if_wide(axes: Axes, span: float = 8) -> None:
     """A logarithmic y axis with plain numbers, if the lines' values differ by that factor."""
     values = np.concatenate([[], *(np.asarray(line.get_ydata(), float) for line in axes.lines)])
-    if not values.size or not 0 < np.nanmin(values) < np.nanmax(values) / span:
+    values = values[~np.isnan(values)]
+    if not values.size or not 0 < values.min() < values.max() / span:
         return
-    decades = np.log10(np.nanmax(values) / np.nanmin(values))
+    decades = np.log10(values.max() / values.min())
     axes.set_yscale("log")
     steps = (1,) if decades > 2.5 else (1, 2, 5) if decades > 0.8 else (1, 1.5, 2, 3, 4, 6)
     axes.yaxis.set_major_locator(LogLocator(subs=steps))

@@ -178,7 +178,7 @@ class Check:
                 f"Checked {counted(self.trials, 'stored trial')}{also} of {labels}"
                 + f", with {', '.join(metrics)}," * bool(metrics)
                 + f" by running them again, in {self.seconds:.1f} s"
-                + " (check=N runs N a cell)" * (self._study.check is None)
+                + " (check=all would run them all)" * (self._study.check is None)
             )
         for message in map(_mend_warning, mended):
             warnings.warn(message, InputWarning, stacklevel=2)
