@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from pipeline.config.compose import compose_config
 from pipeline.config.validate import study_of
 from pipeline.runtime.jobs import JobRunner
+from pipeline.runtime.membership import Membership
 from pipeline.store.location import Location
 from pipeline.store.writer import open_writer
 from pipeline.study import recording
@@ -47,7 +48,7 @@ def scheduler_graph(*overrides: str) -> dict[Node, list[Node]]:
         setup = set_up(study)
         recording.begin(study, setup, writer, Mends())
         sites = [Rounds(setup, place, writer, Tally()) for place in setup.places]
-        runner = JobRunner(client, sites, writer.flush, patience=60)
+        runner = JobRunner(Membership(client, patience=60), sites, writer.flush)
         runner.submit()
         while len(cluster.scheduler.tasks) < len(client.futures):
             time.sleep(0.05)

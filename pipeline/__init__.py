@@ -6,6 +6,8 @@ Names are imported on first use, so the mathematics loads without Dask, zarr or 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from pipeline.common.version import VERSION
+
 if TYPE_CHECKING:
     from pipeline.experiment.measuring.conductor import conduct as conduct
     from pipeline.experiment.measuring.refusals import Wait as Wait
@@ -55,6 +57,7 @@ _HOMES = {
     "Wait": "experiment.measuring.refusals",
 }
 __all__ = list(_HOMES)
+__version__ = VERSION
 
 
 def __getattr__(name: str) -> Any:

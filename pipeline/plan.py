@@ -10,10 +10,10 @@ from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import pipeline
 from pipeline.common import fields
 from pipeline.common.errors import InputError
 from pipeline.common.terminal import as_process, exit_status, say
+from pipeline.common.version import VERSION
 from pipeline.experiment.printing import frame_table
 
 if TYPE_CHECKING:
@@ -41,19 +41,23 @@ class _PairsFormatter(argparse.HelpFormatter):
 
 
 def _fit(arguments: argparse.Namespace) -> None:
+    from pipeline.experiment.pilot import fit
     from pipeline.tables.keys import KEYS, TableKeys
 
     keys = TableKeys.from_flags(**{key: getattr(arguments, key) for key in KEYS}).settings
     keys |= {name: getattr(arguments, name) for name in ("hits", "kind", "noise_var", *_SINGLE)}
     keys |= {name: _pair(getattr(arguments, name)) for name in _PAIRS}
-    fitted = pipeline.fit(arguments.pilot, arguments.labels, arguments.miss_cost, **keys)
+    fitted = fit(arguments.pilot, arguments.labels, arguments.miss_cost, **keys)
     print(fitted.as_yaml())
     if arguments.plot:
         _save_figure(arguments.plot, fitted.plot)
 
 
 def _size(arguments: argparse.Namespace) -> None:
-    frame = pipeline.size(pipeline.Plan.read(arguments.plan), arguments.loss, *arguments.readings)
+    from pipeline.experiment.plans import Plan
+    from pipeline.experiment.steps import size
+
+    frame = size(Plan.read(arguments.plan), arguments.loss, *arguments.readings)
     if frame.empty:
         print(f"Out of reach. The least loss that can be had is {frame.attrs['least_loss']:.4g}.")
         return
@@ -65,8 +69,11 @@ def _size(arguments: argparse.Namespace) -> None:
 
 
 def _next(arguments: argparse.Namespace) -> None:
-    plan = pipeline.Plan.read(arguments.plan)
-    frame = pipeline.next_stage(plan, *arguments.readings)
+    from pipeline.experiment.plans import Plan
+    from pipeline.experiment.steps import next_stage
+
+    plan = Plan.read(arguments.plan)
+    frame = next_stage(plan, *arguments.readings)
     _print_csv(frame)
     if not frame.empty:
         units, facts = frame["units"], frame.attrs
@@ -87,8 +94,9 @@ def _next(arguments: argparse.Namespace) -> None:
 
 def _decide(arguments: argparse.Namespace) -> None:
     from pipeline.experiment.experiment import Experiment
+    from pipeline.experiment.plans import Plan
 
-    plan = pipeline.Plan.read(arguments.plan)
+    plan = Plan.read(arguments.plan)
     fdr = fields.optional(fields.fraction, "fdr", arguments.fdr)
     experiment = Experiment.of(plan, arguments.readings, fields.MOST_STAGES, may_be_empty=False)
     _conclude(experiment, fdr, arguments.plot)
@@ -98,8 +106,9 @@ def _run(arguments: argparse.Namespace) -> None:
     from pipeline.common.usercode.loading import find
     from pipeline.experiment.measuring.conductor import carry_out
     from pipeline.experiment.measuring.status import comparison
+    from pipeline.experiment.plans import Plan
 
-    plan = pipeline.Plan.read(arguments.plan)
+    plan = Plan.read(arguments.plan)
     fdr = fields.optional(fields.fraction, "fdr", arguments.fdr)
     calling, cluster = plan.calling.but(**vars(arguments)), _cluster(arguments)
     with _stdout_to_stderr():
@@ -188,6 +197,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         description="Plan and run an experiment from your own measurements. Tables may be CSV, "
         "TSV, xlsx, JSON, JSON Lines or Parquet, gzipped or not.",
     )
+    parser.add_argument("--version", action="version", version=VERSION)
     commands = parser.add_subparsers(required=True, metavar="command")
 
     def command(function: object, name: str, summary: str) -> argparse.ArgumentParser:

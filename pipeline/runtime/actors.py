@@ -24,6 +24,7 @@ from pipeline.common.errors import StudyError
 from pipeline.common.redaction import scrub
 from pipeline.runtime.cluster import connect
 from pipeline.runtime.dispatch import Dispatcher
+from pipeline.runtime.membership import Membership
 from pipeline.runtime.spec import LOCAL, ClusterSpec
 
 Argument = TypeVar("Argument")
@@ -54,7 +55,7 @@ def open_actors(
             client = stack.enter_context(connect(spec))
         # A user's adaptive cluster may start no worker until it sees a task.
         stack.callback(client.submit(int, pure=False).release)
-        pool = ActorPool(Dispatcher(client, spec.wait), load, slots)
+        pool = ActorPool(Dispatcher(Membership(client, spec.wait)), load, slots)
         stack.callback(pool.close)
         yield pool
 
@@ -107,7 +108,7 @@ class ActorPool(Generic[Argument, Result]):
 
     @property
     def slots(self) -> int:
-        return self._slots or self._dispatcher.workforce.threads
+        return self._slots or self._dispatcher.workers.threads
 
     def busy(self, address: str | None = None) -> int:
         """The slots in use, on one worker or on all."""
@@ -116,12 +117,10 @@ class ActorPool(Generic[Argument, Result]):
 
     def idle_slots(self) -> dict[str, int]:
         """For each worker that can take work, what is free of its share of the slots."""
-        workforce = self._dispatcher.workforce
+        workers = self._dispatcher.workers
         return {
-            address: max(
-                math.ceil(self.slots * threads / workforce.threads) - self.busy(address), 0
-            )
-            for address, threads in workforce.usable.items()
+            address: max(math.ceil(self.slots * threads / workers.threads) - self.busy(address), 0)
+            for address, threads in workers.usable.items()
             if address in self._workers and self._workers[address].is_loaded
         }
 
@@ -152,7 +151,7 @@ class ActorPool(Generic[Argument, Result]):
         if self._load_error:
             raise StudyError(self._load_error)
         self._dispatcher.review(check_code=True)
-        usable = self._dispatcher.workforce.usable
+        usable = self._dispatcher.workers.usable
         for worker in list(self._workers.values()):
             is_gone = worker.actor is not None and worker.future.status != "finished"
             if is_gone or (worker.address not in usable and not worker.running):
@@ -163,7 +162,7 @@ class ActorPool(Generic[Argument, Result]):
                 "it is imported, and that they have memory enough"
             )
         # A worker that has not answered the check of its versions must not unpickle the function.
-        for address in (usable.keys() & self._dispatcher.workforce.checked) - self._workers.keys():
+        for address in (usable.keys() & self._dispatcher.workers.checked) - self._workers.keys():
             future = self._dispatcher.submit_actor(_Actor(), address)
             worker = self._workers[address] = _Worker(address, future)
             done = partial(future.exception, asynchronous=True)

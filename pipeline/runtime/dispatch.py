@@ -15,19 +15,17 @@ from typing import Any, Generic, TypeVar
 
 import dask
 from dask import task_spec
-from distributed import Client, Future
+from distributed import Future
 
-from pipeline.runtime.workforce import Workforce
+from pipeline.runtime.membership import Membership
 
 Tag = TypeVar("Tag")
 _REVIEW_SECONDS = 0.5
 
 
 class Dispatcher(Generic[Tag]):
-    """`patience` is how many seconds to go without a usable worker before giving up."""
-
-    def __init__(self, client: Client, patience: float) -> None:
-        self.client, self.workforce = client, Workforce(client, patience)
+    def __init__(self, workers: Membership) -> None:
+        self.client, self.workers = workers.client, workers
         self._completed: queue.SimpleQueue[tuple[Tag, Any]] = queue.SimpleQueue()
         self._reviewed = -_REVIEW_SECONDS
 
@@ -40,7 +38,7 @@ class Dispatcher(Generic[Tag]):
                 graph,
                 list(graph),
                 sync=False,
-                workers=self.workforce.allowed,
+                workers=self.workers.allowed,
                 priority=priority,
                 fifo_timeout=0,
             )
@@ -80,6 +78,6 @@ class Dispatcher(Generic[Tag]):
         """
         if not at_once and time.monotonic() - self._reviewed < _REVIEW_SECONDS:
             return False
-        has_changed = self.workforce.review(check_code)
+        has_changed = self.workers.review(check_code)
         self._reviewed = time.monotonic()
         return has_changed

@@ -9,11 +9,12 @@ from functools import partial
 from typing import Any, Protocol
 from weakref import WeakKeyDictionary
 
-from distributed import Client, Future, KilledWorker
+from distributed import Future, KilledWorker
 
 from pipeline.common.errors import StudyError, WorkerKilledError
 from pipeline.common.tasks import Task
 from pipeline.runtime.dispatch import Dispatcher
+from pipeline.runtime.membership import Membership
 from pipeline.runtime.worker import Timed, sealed
 
 # Tasks in flight, and those of them that wait for no other: a base, and so many for each thread.
@@ -51,12 +52,10 @@ class _Sent:
 class JobRunner:
     """Runs jobs to completion. A lost task is just missing when its job next plans a round."""
 
-    def __init__(
-        self, client: Client, jobs: Sequence[Job], save: Callable[[], None], patience: float
-    ) -> None:
+    def __init__(self, workers: Membership, jobs: Sequence[Job], save: Callable[[], None]) -> None:
         """`save` is called every few seconds, and before a job plans another round."""
-        self._dispatcher = Dispatcher[tuple[Task, Future[Timed]]](client, patience)
-        self.workforce, self._save = self._dispatcher.workforce, save
+        self._dispatcher = Dispatcher[tuple[Task, Future[Timed]]](workers)
+        self.workers, self._save = workers, save
         self.busy_seconds = self.compile_seconds = 0.0
         self._token = uuid.uuid4().hex[:8]
         self._serial = self._blocked = 0
@@ -86,7 +85,7 @@ class JobRunner:
 
     def submit(self) -> None:
         """Top the scheduler up. A task goes together with all that it waits for."""
-        if self.workforce.allowed == [] or not self._has_room(_REFILL_BELOW):
+        if self.workers.allowed == [] or not self._has_room(_REFILL_BELOW):
             return
         while (self._sources or self._jobs) and self._has_room():
             if not self._sources:
@@ -105,7 +104,7 @@ class JobRunner:
         self._flush()
 
     def _has_room(self, share: float = 1.0) -> bool:
-        unfinished, threads = len(self._in_flight), self.workforce.threads
+        unfinished, threads = len(self._in_flight), self.workers.threads
         counts = (unfinished, _IN_FLIGHT), (unfinished - self._blocked, _READY)
         return all(count < share * (base + each * threads) for count, (base, each) in counts)
 

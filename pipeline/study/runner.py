@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
     from pipeline.runtime.jobs import Job, JobRunner
+    from pipeline.runtime.membership import Membership
 
 _CELLS_LISTED = 12
 _MUCH_UNSPENT = 0.1
@@ -71,17 +72,19 @@ class _Cluster(ExitStack):
     def __init__(self, study: Study, client: "Client | None") -> None:
         super().__init__()
         self._spec, self._given = study.cluster, client
-        self._client: Client | None = None
+        self._workers: Membership | None = None
 
     def runner(self, jobs: Sequence["Job"], save: Callable[[], None]) -> "JobRunner":
         from pipeline.runtime.cluster import connect  # Dask is slow to import.
         from pipeline.runtime.compiling import listening_to_workers
         from pipeline.runtime.jobs import JobRunner
+        from pipeline.runtime.membership import Membership
 
-        if self._client is None:
-            self._client = self._given or self.enter_context(connect(self._spec))
-            self.enter_context(listening_to_workers(self._client))
-        return JobRunner(self._client, jobs, save, self._spec.wait)
+        if self._workers is None:
+            client = self._given or self.enter_context(connect(self._spec))
+            self.enter_context(listening_to_workers(client))
+            self._workers = Membership(client, self._spec.wait)
+        return JobRunner(self._workers, jobs, save)
 
 
 def _needs_cluster(setup: Setup, writer: Writer, sites: list[Rounds]) -> bool:
@@ -139,13 +142,13 @@ def _compute(
             def heartbeat() -> None:
                 check_signals()
                 show(tally.trials)
-                tally.sizer.threads = runner.workforce.threads
+                tally.sizer.threads = runner.workers.threads
                 tally.sizer.undone = total - tally.trials
 
             began = time.monotonic()
             runner.run(heartbeat)
             facts = {
-                "threads": runner.workforce.threads,
+                "threads": runner.workers.threads,
                 "cluster_seconds": round(time.monotonic() - began, 2),
                 "busy_seconds": round(runner.busy_seconds, 2),
                 "compile_seconds": round(runner.compile_seconds, 2),

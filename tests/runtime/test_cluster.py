@@ -11,7 +11,7 @@ import pytest
 from distributed import Status
 
 from pipeline.config.cluster import cluster_spec
-from pipeline.runtime import jobqueue, workforce
+from pipeline.runtime import jobqueue, membership
 from pipeline.runtime.cluster import connect
 from pipeline.runtime.jobqueue import check_jobs
 from pipeline.runtime.spec import ClusterSpec
@@ -82,35 +82,35 @@ def test_local_workers_do_not_pause_for_memory(local):
 
 def test_time_spent_suspended_is_not_time_waited(monkeypatch):
     with connect(ClusterSpec("distributed.LocalCluster", {"n_workers": 0})) as client:
-        crew = workforce.Workforce(client, patience=60)
+        watched = membership.Membership(client, patience=60)
         now = time.monotonic() + 3600
-        monkeypatch.setattr(workforce, "monotonic", lambda: now)
-        crew.review()
+        monkeypatch.setattr(membership, "monotonic", lambda: now)
+        watched.review()
         for _ in range(58):  # The hour counted for two seconds.
             now += 1
-            crew.review()
+            watched.review()
         now += 1.5
         with pytest.raises(RuntimeError, match="no worker arrived in 60 s"):
-            crew.review()
+            watched.review()
 
 
 def test_a_worker_that_stays_paused_is_named_and_ends_the_run(monkeypatch, capsys):
-    monkeypatch.setattr(workforce, "_STUCK_SECONDS", 0)
+    monkeypatch.setattr(membership, "_STUCK_SECONDS", 0)
     options = {"processes": False, "memory_limit": "64GiB"}
     with connect(ClusterSpec("distributed.LocalCluster", options, workers=2)) as client:
         first, second = client.cluster.workers.values()
-        crew = workforce.Workforce(client, patience=2)
+        watched = membership.Membership(client, patience=2)
         client.loop.add_callback(setattr, first, "status", Status.paused)
-        wait_until(crew.review, 60)
-        assert crew.allowed == [second.address]
+        wait_until(watched.review, 60)
+        assert watched.allowed == [second.address]
         assert f"worker {first.address} is paused, near its memory" in capsys.readouterr().err
         client.loop.add_callback(setattr, first, "status", Status.running)
-        wait_until(crew.review, 60)
-        assert crew.allowed is None
+        wait_until(watched.review, 60)
+        assert watched.allowed is None
         for worker in (first, second):
             client.loop.add_callback(setattr, worker, "status", Status.paused)
         with pytest.raises(RuntimeError, match="paused for want of memory"):
-            wait_until(lambda: crew.review() and False, 60)
+            wait_until(lambda: watched.review() and False, 60)
 
 
 @pytest.fixture

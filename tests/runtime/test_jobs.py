@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from pipeline.common.tasks import Call, Task, listed
 from pipeline.numerics.threads import one_thread
 from pipeline.runtime.jobs import JobRunner
+from pipeline.runtime.membership import Membership
 from pipeline.runtime.worker import sealed
 
 
@@ -25,7 +26,7 @@ class Rounds:
 
 
 def dispatch(client, job):
-    JobRunner(client, [job], lambda: None, 60).run(lambda: None)
+    JobRunner(Membership(client, 60), [job], lambda: None).run(lambda: None)
 
 
 def test_a_chain_longer_than_a_message_runs_in_order(client):
@@ -57,7 +58,7 @@ def test_steps_whose_values_nobody_asks_for_are_timed_too(client):
         return [Task(listed, tuple(naps[1:]), ("all",), on_result=note), naps[0]]
 
     job = Rounds(steps)
-    runner = JobRunner(client, [job], lambda: None, 60)
+    runner = JobRunner(Membership(client, 60), [job], lambda: None)
     runner.run(lambda: None)
     assert job.results == [[None] * 11]
     assert runner.busy_seconds >= 12 * 0.05

@@ -19,7 +19,9 @@ _STUCK_SECONDS = 3
 _LONGEST_STEP = 2.0  # A longer gap between two reviews was a suspension, and is no time waited.
 
 
-class Workforce:
+class Membership:
+    """`patience` is how many seconds to go without a usable worker before giving up."""
+
     def __init__(self, client: Client, patience: float) -> None:
         self.client, self.patience = client, patience
         self.threads = 0
@@ -46,7 +48,7 @@ class Workforce:
         before, now = self.allowed, monotonic()
         step, self._reviewed = min(now - self._reviewed, _LONGEST_STEP), now
         try:
-            present, paused = self._ask(self._census)
+            present, paused = self._ask(self._list_all)
             if suspicious or self.refused:
                 self._check(sorted(set(present) - self.checked))
         except (OSError, RuntimeError, AttributeError) as error:
@@ -54,10 +56,10 @@ class Workforce:
                 f"lost the scheduler ({str(error) or 'no answer'}). What had finished is stored; "
                 "run the same command again to resume"
             ) from None
-        self._mind_the_paused(paused, step)
+        self._track_paused(paused, step)
         self.usable = {w: present[w] for w in sorted(set(present) - self.refused - self._stuck)}
         self.threads = sum(self.usable.values())
-        self._mind_the_wait(step)
+        self._track_waiting(step)
         return self.allowed != before
 
     def _ask(self, question: Callable[[], Awaitable[Any]]) -> Any:
@@ -70,7 +72,7 @@ class Workforce:
         answer.cancel()
         raise TimeoutError
 
-    async def _census(self) -> tuple[dict[str, int], dict[str, int]]:
+    async def _list_all(self) -> tuple[dict[str, int], dict[str, int]]:
         """Each worker's threads, and the memory limit of each that is paused and runs nothing."""
         scheduler: Any = self.client.scheduler
         present = await scheduler.ncores()
@@ -100,7 +102,7 @@ class Workforce:
                     f"the driver has {code_fingerprint()}"
                 )
 
-    def _mind_the_paused(self, limits: dict[str, int], step: float) -> None:
+    def _track_paused(self, limits: dict[str, int], step: float) -> None:
         """A paused worker keeps the tasks that it was given, and once idle may never resume."""
         self._paused = {worker: self._paused.get(worker, -step) + step for worker in limits}
         stuck = {worker for worker, seconds in self._paused.items() if seconds > _STUCK_SECONDS}
@@ -111,7 +113,7 @@ class Workforce:
             )
         self._stuck = stuck
 
-    def _mind_the_wait(self, step: float) -> None:
+    def _track_waiting(self, step: float) -> None:
         if self.threads:
             self._waited, self._noticed = 0.0, False
             return
