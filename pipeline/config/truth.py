@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 # A user's function draws the means itself, so with one these can only be its arguments.
 _OF_THE_MEANS = ("p0", "mu0", "mu1", "var0", "var1", "priors", "means", "means0", "means1")
+_SHARED_ERRORS = ("batch_sd", "stage_shift")
 
 
 def truth_of(
@@ -31,7 +32,7 @@ def truth_of(
     folders: Sequence[Path],
 ) -> Truth | None:
     """`model` was checked from these `keys`, of which the `typed` were overrides."""
-    known, function = ("p0", *keys, "noise_df", "_target_"), None
+    known, function = ("p0", *keys, "noise_df", *_SHARED_ERRORS, "_target_"), None
     if isinstance(node, Mapping) and node.get("_target_") is not None and not replay:
         kept = set(known) - {"_target_", *_OF_THE_MEANS}
         own = {key: value for key, value in node.items() if key not in kept and value is not None}
@@ -54,7 +55,10 @@ def truth_of(
         actual = type(model).checked({**keys, **changed}, False, typed)
     except InputError as error:
         raise InputError(str(error).replace("model.", "truth.")) from None
-    return Truth(actual, None if p0 is None else fields.label(p0), df, tuple(given), function)
+    sd = fields.number("truth.batch_sd", given.get("batch_sd", 0), 0)
+    shift = fields.number("truth.stage_shift", given.get("stage_shift", 0))
+    p0 = None if p0 is None else fields.label(p0)
+    return Truth(actual, p0, df, tuple(given), function, sd, shift)
 
 
 def _function(node: Mapping[str, Any], folders: Sequence[Path]) -> "UserCode":

@@ -1,6 +1,6 @@
 """Recorded replicates, which models are fitted to and replays read from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
@@ -17,7 +17,8 @@ class Recording:
     """Labelled items and their entries, laid end to end. `lengths` counts each item's entries.
 
     An entry is one replicate, unless there are `units`. It is then the mean of that many, with
-    `squares` of deviation among them, so that a tally is never expanded.
+    `squares` of deviation among them, so that a tally is never expanded. `batches` has a code
+    for each entry's batch, in which an item's entries are then sorted.
     """
 
     values: Floats
@@ -25,6 +26,7 @@ class Recording:
     labels: Flags
     units: Integers | None = None
     squares: Floats | None = None
+    batches: Integers | None = None
 
     @classmethod
     def of(
@@ -41,13 +43,17 @@ class Recording:
         if (split := readings.units != np.rint(readings.units)).any():
             fault = "units must be whole here, where they count replicates. Round them."
             raise readings.error(int(split.argmax()), fault)
-        columns = readings.index, readings.value, readings.units, readings.squares
-        index, values, units, squares = _as_runs(*columns[:3]) if whole else columns
-        order, lengths = np.argsort(index, kind="stable"), np.bincount(index)
+        columns = np.arange(readings.index.size), readings.value, readings.units, readings.squares
+        rows, values, units, squares = _as_runs(*columns[:3]) if whole else columns
+        index = readings.index[rows]
+        order, lengths, batches = np.argsort(index, kind="stable"), np.bincount(index), None
+        if has_batches(readings):
+            order = np.lexsort((readings.batch[rows], index))
+            batches = readings.batch[rows][order]
         if (units == 1).all():
-            return cls(values[order], lengths, labels)
+            return cls(values[order], lengths, labels, batches=batches)
         unknown, sizes = np.isnan(squares[order]), units[order].astype(np.int64)
-        known = cls(values[order], lengths, labels, sizes, np.nan_to_num(squares[order]))
+        known = cls(values[order], lengths, labels, sizes, np.nan_to_num(squares[order]), batches)
         if not unknown.any():
             return known
         freedom = np.where(unknown, 1, sizes).sum() - lengths.size
@@ -59,7 +65,7 @@ class Recording:
             )
         variance = noise_var or known.statistics()[2].sum() / freedom
         filled = np.where(unknown, variance * (sizes - 1), squares[order])
-        return cls(known.values, lengths, labels, sizes, filled)
+        return replace(known, squares=filled)
 
     @cached_property
     def starts(self) -> Integers:
@@ -72,16 +78,20 @@ class Recording:
 
     @property
     def contents(self) -> tuple[np.ndarray, ...]:
-        columns = self.values, self.lengths, self.labels, self.units, self.squares
+        columns = self.values, self.lengths, self.labels, self.units, self.squares, self.batches
         return tuple(column for column in columns if column is not None)
 
     def subset(self, items: Integers) -> "Recording":
         lengths = self.lengths[items]
         shifts = self.starts[items] - (np.cumsum(lengths) - lengths)
         entries = np.repeat(shifts, lengths) + np.arange(lengths.sum())
-        more = () if self.units is None or self.squares is None else (self.units, self.squares)
         return Recording(
-            self.values[entries], lengths, self.labels[items], *(each[entries] for each in more)
+            self.values[entries],
+            lengths,
+            self.labels[items],
+            None if self.units is None else self.units[entries],
+            None if self.squares is None else self.squares[entries],
+            None if self.batches is None else self.batches[entries],
         )
 
     def statistics(self) -> tuple[Integers, Floats, Floats]:
@@ -91,6 +101,14 @@ class Recording:
         means = np.add.reduceat(units * self.values, self.starts) / self.counts
         deviations = self.values - np.repeat(means, self.lengths)
         return self.counts, means, np.add.reduceat(units * deviations**2 + within, self.starts)
+
+
+def has_batches(readings: "Readings") -> bool:
+    """Whether some item has two named batches, and some batch has two readings of an item."""
+    if readings.batch.max() < 0:
+        return False
+    pairs = np.unique(readings.index * (readings.batch.max() + 2) + readings.batch).size
+    return bool(np.unique(readings.index).size < pairs < readings.units.sum())
 
 
 def _as_runs(

@@ -1,9 +1,11 @@
 """A draw whose noise is Student's t for each unit, with the variance that it had."""
 
+import copy
 import math
 
 import numpy as np
 
+from pipeline.models.grid.likelihoods.links import Move
 from pipeline.models.interface import Draw
 from pipeline.models.state import Measured, State
 from pipeline.numerics.checks import Floats
@@ -25,6 +27,11 @@ class HeavyTailed:
 
     def unit_sampler(self) -> UnitSampler:
         return self._sampler
+
+    def moved(self, move: Move) -> "HeavyTailed":
+        moved, means = copy.copy(self), move(self._sampler.values, (-math.inf, math.inf))
+        moved._sampler = self._sampler._replace(values=means)
+        return moved
 
     def read(self, state: State, units: Floats) -> Measured:
         means, squares, _, _ = self._stage(state.units, units)

@@ -7,7 +7,9 @@ import numpy as np
 from pipeline.common.errors import InputError
 from pipeline.models.catalogue import Limits, ModelSpec
 from pipeline.models.interface import Draw
+from pipeline.models.recorded_batches import RecordedBatches
 from pipeline.models.recording import Recording
+from pipeline.numerics.checks import Integers
 from pipeline.numerics.streams import SAMPLING, Key, generator
 from pipeline.simulation.recorded_draw import RecordedDraw
 from pipeline.simulation.worlds import Fold, World
@@ -23,7 +25,7 @@ class Replayed(World):
         items, random, counts = np.arange(self.problem.n), generator(key), self.recording.counts
         # Policies break ties by position, so no item may keep a place that could favour it.
         items[np.argsort(counts, kind="stable")] = np.lexsort((random.random(counts.size), counts))
-        return RecordedDraw(self.recording, items, key, random)
+        return _draw(self.recording, items, key, random)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,19 +40,29 @@ class Resampled(World):
         for label in (False, True):
             pool = np.flatnonzero(self.recording.labels == label)
             items[truth == label] = random.choice(pool, np.count_nonzero(truth == label))
-        return RecordedDraw(self.recording, items, key, random)
+        return _draw(self.recording, items, key, random)
 
 
 @dataclass(frozen=True, eq=False)
 class Redrawn(World):
     """The model itself redraws recorded readings, with replacement, and knows their true means."""
 
+    independent: bool = True  # Whole batches are not what the model takes its readings for.
+
     def draw(self, key: Key) -> Draw:
         return self.problem.draw(key)
 
     @property
     def follows_model(self) -> bool:
-        return True
+        return self.independent
+
+
+def _draw(recording: Recording, items: Integers, key: Key, random: np.random.Generator) -> Draw:
+    if recording.batches is None:
+        return RecordedDraw(recording, items, key, random)
+    from pipeline.models.grid.populations import ThresholdDraw  # Slow to import.
+
+    return ThresholdDraw(key, recording.labels[items], RecordedBatches(recording.subset(items)))
 
 
 def cross_fit(

@@ -113,6 +113,8 @@ def _value(key: str, settings: Mapping[str, Any], ds: xr.Dataset) -> Any:
         return ds["p0"].item()
     if key == "truth.noise_df":
         return math.inf
+    if key in ("truth.batch_sd", "truth.stage_shift"):
+        return 0.0
     return settings.get(key.replace("truth.", "model.", 1))
 
 

@@ -1,6 +1,7 @@
 """The worlds of a study whose readings are a user's recorded ones."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from pipeline.common.errors import InputWarning
 from pipeline.common.fields import label
 from pipeline.common.fingerprint import table_digest
 from pipeline.models.catalogue import Limits
+from pipeline.models.recording import has_batches
 from pipeline.simulation.preparation import Folds
 from pipeline.simulation.replay import Redrawn, cross_fit
 from pipeline.simulation.worlds import Fold
@@ -24,9 +26,10 @@ def replayed(study: Study, limits: Limits) -> tuple[dict[float, Folds], dict[str
     arms = vars(study.model).get("arms") or ()
     readings, labels = read_pilot(*files, study.replay.keys, arms=arms)
     if labels is None:
-        world = Redrawn(study.model.recorded(readings, limits))
         series = 2 * readings.index + readings.arm if readings.arms else readings.index
-        digest = table_digest(series, readings.value, readings.units, readings.squares)
+        batches = [readings.batch] if has_batches(replace(readings, index=series)) else []
+        world = Redrawn(study.model.recorded(readings, limits), independent=not batches)
+        digest = table_digest(series, readings.value, readings.units, readings.squares, *batches)
         settings = {"model.n": world.problem.n, "data": digest}
         return {label(float(world.problem.p)): (Fold(world, world),)}, settings
     recording = study.model.recording(readings, labels)

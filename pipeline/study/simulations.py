@@ -10,6 +10,7 @@ from pipeline.numerics.streams import SCORING
 from pipeline.policies.interface import PolicyError
 from pipeline.simulation.own_truth import OwnTruth
 from pipeline.simulation.preparation import Folds
+from pipeline.simulation.shared_errors import SharingErrors
 from pipeline.simulation.worlds import Fold, Misjudged, Simulated
 from pipeline.study.spec import Study
 
@@ -46,6 +47,10 @@ def simulated(study: Study, limits: Limits) -> tuple[dict[float, Folds], dict[st
             folds[p0] = (Fold(own, world),)
         elif differences:
             folds[p0] = (Fold(Misjudged(world.problem, model, truth.noise_df), world),)
+        shared = {"batch_sd": truth.batch_sd, "stage_shift": truth.stage_shift}
+        if any(shared.values()):
+            folds[p0] = (Fold(SharingErrors(world.problem, folds[p0][0].scored, **shared), world),)
+        differences |= {key: value for key, value in shared.items() if value}
         settings |= {f"truth.{key}": value for key, value in differences.items()}
     return folds, from_files | settings
 

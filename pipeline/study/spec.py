@@ -62,6 +62,8 @@ class Truth:
     noise_df: float | None
     keys: tuple[str, ...]
     function: "UserCode | None" = None
+    batch_sd: float = 0.0
+    stage_shift: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """Readings that break a threshold question's assumptions, and those that only seem to."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -40,9 +42,46 @@ def test_a_file_on_another_scale_is_noticed(place):
     earlier = [first] if place == "after a stage" else []
     decide(plan, *earlier, second)
     raw = second.assign(value=second["value"] * 1000 + (5000 if place == "alone" else 0))
-    with pytest.warns(UserWarning) as caught:  # noqa: PT030
+    # Under this file's filter a warning is raised too, and a lone file gets no more than that.
+    with pytest.raises(UserWarning if place == "alone" else ValueError, match=r"scale\?"):
         decide(plan, *earlier, raw)
-    assert "scale?" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("kind", ["continuous", "count"])
+@pytest.mark.parametrize("wild", [[9.9e37], [5e3], [9.9e37, 9.91e37, 9.9e37]])
+def test_a_wild_reading_is_refused_by_its_row(kind, wild):
+    values = np.random.default_rng(0).poisson(5, 200) * 1.0
+    values[7 : 7 + len(wild)] = wild
+    readings = pd.DataFrame({"item": np.arange(200) // 4, "value": values})
+    with pytest.raises(
+        ValueError, match=rf"index {7 + np.argmax(wild)}: the value .* far from all"
+    ):
+        decide(Plan(kind=kind, above=5), readings)
+
+
+@pytest.mark.parametrize("n", [12, 200])
+def test_an_accepted_wild_reading_leaves_the_other_items_alone(n):
+    rng = np.random.default_rng(0)
+    plan = Plan(**CONTINUOUS, accept=["extreme_values"])
+    first, second = (replicates(np.linspace(-1, 2, n), 4, rng) for _ in range(2))
+    before = decide(plan, first, second)["probability"]
+    second.loc[0, "value"] = 9.9e37
+    assert (decide(plan, first, second)["probability"] - before)[1:].abs().max() < 0.03
+
+
+def test_an_item_far_from_the_rest_is_no_wild_reading():
+    means = np.append(np.linspace(0, 1, 40), 500)
+    readings = replicates(means, 4, np.random.default_rng(0))
+    assert decide(Plan(**CONTINUOUS), readings)["estimate"][40] == pytest.approx(500, abs=1)
+
+
+def test_three_of_three_is_above_a_half():
+    successes = np.repeat([3, 2, 1, 0], [6, 31, 23, 100])
+    tallies = pd.DataFrame({"item": range(160), "successes": successes, "trials": 3})
+    with warnings.catch_warnings(action="ignore"):
+        verdicts = decide(Plan(kind="binary", above=0.5), tallies)
+    assert verdicts["decision"][successes == 3].all()
+    assert not verdicts["decision"][successes < 2].any()
 
 
 def test_yes_or_no_readings_taken_for_continuous_are_noticed():

@@ -1,11 +1,14 @@
 """One trial's items, as sources of simulated readings."""
 
-from dataclasses import dataclass
-from typing import Protocol
+import math
+from dataclasses import dataclass, replace
+from typing import Protocol, Self
 
 import numpy as np
 from scipy.special import gammaln
 
+from pipeline.models.grid.likelihoods.links import Move
+from pipeline.models.grid.likelihoods.tilted import Tilted
 from pipeline.models.grid.readings import PlainRows
 from pipeline.models.state import Measured
 from pipeline.numerics.checks import Floats, Integers
@@ -21,6 +24,11 @@ class Items(Protocol):
     def read(self, units: Integers, random: np.random.Generator) -> Measured: ...
 
     def unit_sampler(self, key: Key) -> UnitSampler: ...
+
+
+class SimulatedItems(Items, Protocol):
+    def moved(self, move: Move) -> Self:
+        """With other means."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +50,27 @@ class DiscreteItems:
 
 
 @dataclass(frozen=True, eq=False)
+class TiltedItems(DiscreteItems):
+    family: Tilted
+    means: Floats
+
+    @classmethod
+    def of(cls, family: Tilted, means: Floats) -> Self:
+        return cls(family.low, family.probabilities(means), family, means)
+
+    def moved(self, move: Move) -> Self:
+        return self.of(self.family, move(self.means, self.family.support))
+
+
+@dataclass(frozen=True, eq=False)
 class GaussianItems:
     """Gaussian readings."""
 
     means: Floats
     variances: Floats
+
+    def moved(self, move: Move) -> Self:
+        return replace(self, means=move(self.means, (-math.inf, math.inf)))
 
     def read(self, units: Integers, random: np.random.Generator) -> Measured:
         errors = np.sqrt(self.variances / np.where(units > 0, units, np.nan))
@@ -61,6 +85,9 @@ class GaussianItems:
 @dataclass(frozen=True, eq=False)
 class PoissonItems:
     means: Floats
+
+    def moved(self, move: Move) -> Self:
+        return replace(self, means=move(self.means, (0, math.inf)))
 
     def read(self, units: Integers, random: np.random.Generator) -> Measured:
         return Measured(random.poisson(units * self.means) / np.where(units > 0, units, np.nan))

@@ -63,7 +63,8 @@ def _notice_another_scale(readings: "Readings", earlier: Floats) -> None:
     for stage in np.flatnonzero(np.bincount(readings.stage)):
         rows = np.flatnonzero((readings.stage == stage) & ~np.isnan(readings.value))
         if _mostly_far(readings.value[rows], earlier):
-            readings.warn(
+            readings.refuse_unless_accepted(
+                "scale",
                 rows[0],
                 "most readings of this stage are far from the pilot's or earlier stages', which "
                 f"run from {earlier.min():.4g} to {earlier.max():.4g}. Are they on another scale? "

@@ -1,9 +1,9 @@
 """Where a study's items come from: a named distribution, a recording, or what was learnt."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 from scipy.special import ndtr
@@ -11,15 +11,17 @@ from scipy.special import ndtr
 from pipeline.common.errors import InputError
 from pipeline.models.grid.axis import Axis, Focus
 from pipeline.models.grid.distribution import Distribution
-from pipeline.models.grid.items import Items
+from pipeline.models.grid.items import Items, SimulatedItems
 from pipeline.models.grid.likelihoods.interface import KnownLikelihood
+from pipeline.models.grid.likelihoods.links import Move
 from pipeline.models.grid.question import Question
 from pipeline.models.grid.readings import PlainRows, Totals
 from pipeline.models.grid.region import Region
 from pipeline.models.grid.scipy_laws import frozen_law
 from pipeline.models.interface import array_bytes
+from pipeline.models.recorded_batches import RecordedBatches
 from pipeline.models.state import Measured, State
-from pipeline.numerics.checks import Flags, Floats
+from pipeline.numerics.checks import Flags, Floats, Integers
 from pipeline.numerics.streams import Key, generator
 from pipeline.numerics.unit_sampler import UnitSampler
 
@@ -47,6 +49,9 @@ class ThresholdDraw:
 
     def unit_sampler(self) -> UnitSampler:
         return self.items.unit_sampler(self.key)
+
+    def moved(self, move: Move) -> "ThresholdDraw":
+        return replace(self, items=cast(SimulatedItems, self.items).moved(move))
 
 
 class Population(Protocol):
@@ -121,6 +126,7 @@ class Recorded:
     question: Question
     rows: PlainRows
     likelihood: KnownLikelihood
+    batches: RecordedBatches | None = None
 
     @cached_property
     def totals(self) -> Totals:
@@ -132,8 +138,14 @@ class Recorded:
 
     def draw(self, key: Key, n: int) -> ThresholdDraw:
         truth = self.question.answers(self.totals.mean)
-        items, order = self.likelihood.resampled(self.rows, key)
+        items, order = self.resampled(key)
         return ThresholdDraw(key, truth[order], items)
+
+    def resampled(self, key: Key) -> tuple[Items, Integers]:
+        """As `KnownLikelihood.resampled`."""
+        if self.batches is None:
+            return self.likelihood.resampled(self.rows, key)
+        return self.batches, np.arange(self.totals.mean.size)
 
 
 def sampled(

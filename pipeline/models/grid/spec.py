@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self
 
 from pipeline.common import fields
 from pipeline.common.errors import InputError
@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from pipeline.models.grid.likelihoods.interface import KnownLikelihood
     from pipeline.models.grid.populations import Population
     from pipeline.models.grid.question import Question
-    from pipeline.models.grid.readings import ReadingRows
     from pipeline.models.interface import Model
+    from pipeline.models.recorded_batches import RecordedBatches
     from pipeline.models.recording import Recording
     from pipeline.numerics.checks import Flags
     from pipeline.tables.readings import Readings
@@ -112,7 +112,7 @@ class ThresholdSpec:
             model = self._two_arms(self.n, likelihood, arms, limits)
         return {fields.label(float(model.p)): model}, {}
 
-    def recorded(self, readings: "ReadingRows", limits: Limits) -> "Model":
+    def recorded(self, readings: "Readings", limits: Limits) -> "Model":
         """A replay without labels: the model's own draws resample these items' readings.
 
         Every item needs a reading that was not lost.
@@ -128,11 +128,11 @@ class ThresholdSpec:
         kind = self.reading
         check_readings(kind, readings)
         if self.arms:
-            return self._recorded_arms(cast("Readings", readings), limits)
+            return self._recorded_arms(readings, limits)
         rows = kept(readings)
         question = self._question(int(rows.index.max()) + 1, limits)
         likelihood = likelihoods_of(kind).for_replay(kind, rows, question.boundaries)
-        recorded = Recorded(question, rows, likelihood)
+        recorded = Recorded(question, rows, likelihood, self._batches(readings))
         means = recorded.totals.mean
         region = question.region_among(means, np.ones(means.size))
         histogram = gathered(region, means, np.ones(means.size), likelihood)
@@ -180,8 +180,22 @@ class ThresholdSpec:
         check_pairs(readings)
         n, rows = len(readings.items), kept(by_series(readings))
         likelihood = likelihoods_of(self.reading).for_replay(self.reading, rows, ())
-        arms = RecordedArms(self._question(n, limits), Recorded(Region(), rows, likelihood))
+        series = Recorded(Region(), rows, likelihood, self._batches(by_series(readings)))
+        arms = RecordedArms(self._question(n, limits), series)
         return self._two_arms(n, likelihood, arms, limits)
+
+    def _batches(self, readings: "Readings") -> "RecordedBatches | None":
+        import numpy as np
+
+        from pipeline.models.recorded_batches import RecordedBatches
+        from pipeline.models.recording import Recording, has_batches
+
+        if not has_batches(readings):
+            return None
+        unlabelled = np.zeros(len(readings.items), bool)
+        return RecordedBatches(
+            Recording.of(readings, unlabelled, self.noise_var, self.reading.whole)
+        )
 
     def _two_arms(
         self, n: int, likelihood: "KnownLikelihood", population: "Population", limits: Limits

@@ -1,8 +1,9 @@
 """Simulated truths and readings."""
 
+import copy
 import math
 import threading
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 
 import numpy as np
 
@@ -62,6 +63,12 @@ class GaussianDraw:
 
     def unit_sampler(self) -> UnitSampler:
         return UnitSampler.gaussian(self.key, self.means, self._noise_var)
+
+    def moved(self, move: Callable[[Floats, tuple[float, float]], Floats]) -> "GaussianDraw":
+        """With other means, and the same noise."""
+        moved = copy.copy(self)
+        moved.means = move(self.means, (-math.inf, math.inf))
+        return moved
 
 
 class KeptDraws:

@@ -44,7 +44,7 @@ class RecordedArms:
     def draw(self, key: Key, n: int) -> ThresholdDraw:
         # Policies break ties by position, so no item may keep a place that could favour it.
         order = generator((*key, _SHUFFLE)).permutation(n)
-        items, recorded = self.series.likelihood.resampled(self.series.rows, key)
+        items, recorded = self.series.resampled(key)
         places = np.argsort(recorded).reshape(-1, 2)[order].ravel()
         return ThresholdDraw(key, self._truth[order], _Reordered(items, places))
 

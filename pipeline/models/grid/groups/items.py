@@ -1,11 +1,13 @@
 """One trial's tests, whose readings are drawn from the likelihood's `total`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy.special import ndtr
 
 from pipeline.models.grid.groups.family import ExponentialFamily
+from pipeline.models.grid.likelihoods.links import Move
 from pipeline.models.state import Measured
 from pipeline.numerics.checks import Floats, Integers
 from pipeline.numerics.streams import Key
@@ -20,6 +22,11 @@ _TABLES_TO_A_DEVIATION = 8  # Mixing two neighbours then adds at most 0.4% to a 
 class FamilyItems:
     family: ExponentialFamily
     means: Floats
+
+    def moved(self, move: Move) -> Self:
+        return replace(
+            self, means=move(self.means, (self.family.reading.low, self.family.reading.high))
+        )
 
     def read(self, units: Integers, random: np.random.Generator) -> Measured:
         readings, measured = np.full(units.size, np.nan), np.flatnonzero(units)

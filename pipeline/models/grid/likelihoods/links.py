@@ -5,6 +5,7 @@ the mean itself. So a slower machine multiplies every time, and a mean never pas
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.special import expit
@@ -12,6 +13,7 @@ from scipy.special import expit
 from pipeline.numerics.checks import Floats
 
 Support = tuple[float, float]
+Move = Callable[[Floats, Support], Floats]  # From means, and their ends, to other means.
 
 
 def linked(means: Floats, support: Support) -> Floats:

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from pipeline.models.grid.batches import BatchTotals
-from pipeline.models.grid.items import DiscreteItems
+from pipeline.models.grid.items import DiscreteItems, TiltedItems
 from pipeline.models.grid.kinds import Kind
 from pipeline.models.grid.likelihoods.batch_sums import ConjugateBatches
 from pipeline.models.grid.likelihoods.frequencies import fit_family, tilted
@@ -48,8 +48,8 @@ class Ratings(OneFamily):
     def batched(self, batches: BatchTotals, shifts: Floats | None = None) -> ConjugateBatches:
         return ConjugateBatches(self.family, batches)
 
-    def items(self, means: Floats) -> DiscreteItems:
-        return DiscreteItems(self.family.low, self.family.probabilities(means))
+    def items(self, means: Floats) -> TiltedItems:
+        return TiltedItems.of(self.family, means)
 
     def resampled(self, rows: PlainRows, key: Key) -> tuple[DiscreteItems, Integers]:
         family, run, n = self.family, is_run(rows), int(rows.index.max()) + 1
