@@ -21,7 +21,7 @@ _ODDS_OF_TIES = 3.0  # Before any reading. Thresholds are often put at chance, o
 # Those odds apply only as far as readings could refute a tie. Here are the log likelihood ratios
 # against one, for the plainest yes, that are too little and enough. Three of three give 2.1.
 _REFUTING = (2.0, 4.5)
-_WORTH_A_WORD = (0.9, 0.05)  # The chance of ties, and their share of the items.
+_FEWEST_TO_REPORT = 0.05  # As a share of the items.
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,8 @@ def _with_any_ties(deconvolution: Deconvolution, yes: Flags) -> tuple[Floats, fl
     chance = float(expit(math.log(odds) + spiked.log_evidence - smooth.log_evidence))
     tied = float(spiked.weights[cells].sum())
     weights = chance * spiked.weights + (1 - chance) * smooth.weights
-    return weights, tied if np.greater((chance, tied), _WORTH_A_WORD).all() else 0.0
+    # The more ties there would be, the less sure of them a warning need be.
+    return weights, tied if tied > max(2 * (1 - chance), _FEWEST_TO_REPORT) else 0.0
 
 
 def learn_labelled(evidence: Evidence, labels: Flags, share: float | None = None) -> Distribution:
