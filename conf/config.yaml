@@ -21,7 +21,8 @@ whole_units: false
 max_units: null              # cap on one test's units over all stages
 fdr: null                    # aim at the longest list within this false discovery rate
 
-truth: {}                    # what generates the data: p0, noise_df, a key of the model, _target_
+truth: {}                    # what generates the data: p0, noise_df, batch_sd, stage_shift,
+                             # a key of the model, or _target_
 metrics: {}                  # your own, as in metrics.NAME._target_=file.function
 titles: {}                   # for legends and tables, as in titles.olfc=Ours
 vary: {}                     # a further store for each value, as in 'vary.truth.mu1=[0.5,2]'
