@@ -71,7 +71,13 @@ def test_a_replay_draws_whole_batches(tmp_path, labelled):
     table = pd.DataFrame({"item": item, "batch": batch, "value": 10 * batch + expit(turn + item)})
     table.sample(frac=1, random_state=0).to_csv(tmp_path / "r.csv", index=False)
     pd.DataFrame({"item": range(40), "label": np.arange(40) % 2}).to_csv(tmp_path / "l.csv")
-    study = ["+experiment=replay", "model=threshold", "model.kind=continuous", f"data.readings={tmp_path}/r.csv", "B=5"]
+    study = [
+        "+experiment=replay",
+        "model=threshold",
+        "model.kind=continuous",
+        f"data.readings={tmp_path}/r.csv",
+        "B=5",
+    ]
     study.append(f"data.labels={tmp_path}/l.csv" if labelled else "model.above=15")
     few = np.concatenate([each.readings for each in stages_of(*study, units=6, count=10)])
     assert (few % 10 <= 1 + 1e-9).all()
