@@ -1,13 +1,13 @@
 """Errors promised beside errors made, on readings that are not ideal.
 
-`python -m benchmarks.promises FOLDER` prints the table in docs/real-readings.md. FOLDER has the
-public data that docs/threshold.md names. Each run goes through `next_stage` and `decide`, with
-default settings. `python -m benchmarks promises` runs the cases that need no data.
+`python -m benchmarks.promises FOLDER` prints the table in docs/methods/threshold.md. FOLDER has the
+public data that the page names. Each run goes through `next_stage` and `decide`, with default
+settings. Runs ignore the advice on `batches`, so a stage is one batch unless a case says otherwise.
 """
 
 import argparse
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,7 +18,6 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy.special import expit, logit
 
-from benchmarks.timing import Measure
 from pipeline import Plan, decide, next_stage
 
 Array = NDArray[Any]
@@ -51,6 +50,7 @@ def pass_rates(
     sd: float = 0,
     shift: float = 0,
     cached: bool = False,
+    kind: str = "binary",
 ) -> World:
     rates = _rates(folder, model)
 
@@ -59,7 +59,7 @@ def pass_rates(
         draws = rng.random(rates.size)[items] if cached else rng.random(items.size)
         return {"value": 1 * (draws < now[items])}
 
-    return World(rates, read, {"kind": "binary", "above": 0.5, "max_units": 200}, 16)
+    return World(rates, read, {"kind": kind, "above": 0.5, "max_units": 200}, 16)
 
 
 def forks(folder: Path, rng: Generator, count: int) -> World:
@@ -148,6 +148,7 @@ RECORDED: dict[str, Case] = {
     "MATH, later stages shifted": partial(pass_rates, shift=-0.5),
     "MATH, cached replies": partial(pass_rates, cached=True),
     "MATH, scores that pile up at 0": scores,
+    "MATH, 0 or 1 as continuous": partial(pass_rates, kind="continuous"),
     "CRISPR screen": screen,
     "MATH, clean": pass_rates,
     "MATH, clean, Qwen3": partial(pass_rates, model="qwen3-8b"),
@@ -204,12 +205,6 @@ def runs(case: Case, folder: Path, effort: float) -> pd.DataFrame:
     count = max(round(effort * (40 if n <= 1000 else 10 if n < 5000 else 4)), 2)
     with warnings.catch_warnings(action="ignore"):
         return pd.DataFrame([run(case(folder, np.random.default_rng(s))) for s in range(count)])
-
-
-def promises(folder: Path) -> Iterator[Measure]:
-    for name, case in SIMULATED.items():
-        found = runs(case, folder, 0.5).mean()
-        yield Measure(f"errors promised ÷ made, {name}", found["promised"] / found["made"], "")
 
 
 if __name__ == "__main__":

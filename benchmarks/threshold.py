@@ -1,7 +1,7 @@
 """The threshold model: its speed, and how near `optimal` and `learnt` come to the bound.
 
 `python -m benchmarks.threshold simulated` and `... recorded FOLDER` print the tables in
-docs/threshold.md. FOLDER has the public data that the page names.
+docs/methods/threshold.md. FOLDER has the public data that the page names.
 """
 
 import argparse
@@ -130,24 +130,25 @@ def threshold(folder: Path) -> Iterator[Measure]:
     ]
     yield Measure("learnt, 500 binary items, T = 3", 1e3 * statistics.median(times), "ms")
     for shape in ("binary, U", "rating, bell", "unequal noise"):
-        _write_first_stage(folder, shape, 10_000)
+        _write_two_stages(folder, shape, 10_000)
         cold = command(folder, "plan", "next", "plan.yaml", *_HALVES, cold=True)[0]
         took = command(folder, "plan", "next", "plan.yaml", *_HALVES)[0]
         yield Measure(f"next, 10,000 items, {shape}", took, "s", f"{cold:.1f} s at first")
     for shape in ("binary, U", "unequal noise"):
-        _write_first_stage(folder, shape, 1_000_000)
+        _write_two_stages(folder, shape, 1_000_000)
         took, peak = command(folder, "plan", "next", "plan.yaml", *_HALVES)
         yield Measure(f"next, a million items, {shape}", took, "s")
         yield Measure(f"next, a million items, {shape}, memory", peak, "GiB")
 
 
-def _write_first_stage(folder: Path, shape: str, n: int) -> None:
-    """Four readings of each item, a row each. A million items' are too many for one file."""
+def _write_two_stages(folder: Path, shape: str, n: int) -> None:
+    """Each has two readings of every item, a row each, so that shared errors must be looked for."""
     model, names = simulated(shape, n), pd.Series(np.arange(n)).map("item {}".format)
     draw, state = model.draw((0, 0)), State.start(model, 4 * n, 4)
     for _ in range(4):
         state = state.after(np.ones(n), *draw.read(state, np.ones(n)))
-    rows = {"item": np.tile(names, 4), "stage": 1, "value": np.concatenate(state.readings).round(4)}
+    rows = {"item": np.tile(names, 4), "value": np.concatenate(state.readings).round(4)}
+    rows["stage"] = np.repeat([1, 2], 2 * n)
     for file, half in zip(_HALVES, (slice(2 * n), slice(2 * n, None)), strict=True):
         pd.DataFrame(rows)[half].to_csv(folder / file, index=False)
     names.rename("item").to_csv(folder / "items.csv", index=False)

@@ -125,7 +125,7 @@ class Plan:
         asked = (a for a, keys in _APPROACHES.items() if any(given[k] is not None for k in keys))
         approach = pkgutil.resolve_name(f"pipeline.experiment.{next(asked, [*_APPROACHES][-1])}")
         self._approach_to: Callable[[Common], Approach] = partial(approach, given)
-        self._asked = self._approach_to(self.common)
+        self._asked: Approach = self._approach_to(self.common)
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> Self:

@@ -5,10 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from pipeline.models.interface import array_bytes
 from pipeline.models.recording import Recording
-from pipeline.models.state import Batches, Measured
+from pipeline.models.state import Batches, Measured, State
 from pipeline.numerics.checks import Floats, Integers
-from pipeline.numerics.streams import Key
+from pipeline.numerics.streams import Key, generator
 from pipeline.numerics.unit_sampler import UnitSampler
 
 
@@ -36,7 +37,7 @@ class RecordedBatches:
         """A policy that looks after every unit has a new batch for each."""
         own = self.recording
         return UnitSampler.with_replacement(
-            key, own.lengths, own.values, self._sizes * 1.0, self._spreads
+            key, own.lengths, own.values, self._sizes.astype(np.float64), self._spreads
         )
 
     def _batches_for(self, units: Integers, random: np.random.Generator) -> Integers:
@@ -74,6 +75,24 @@ class RecordedBatches:
     def _spreads(self) -> Floats:
         squares = self.recording.squares
         return np.sqrt((0.0 if squares is None else squares) / self._sizes)
+
+
+class BatchDraw:
+    """A `Draw` of a labelled recording's items."""
+
+    def __init__(self, key: Key, recording: Recording) -> None:
+        self.key, self.truth, self._items = key, recording.labels, RecordedBatches(recording)
+
+    @property
+    def nbytes(self) -> int:
+        return array_bytes(self._items, self._items.recording)
+
+    def read(self, state: State, units: Floats) -> Measured:
+        random = generator((*self.key, state.stages_used))
+        return self._items.read(np.rint(units).astype(np.int64), random)
+
+    def unit_sampler(self) -> UnitSampler:
+        return self._items.unit_sampler(self.key)
 
 
 def _summed(index: Integers, values: Floats, units: Integers) -> tuple[Floats, Floats, Floats]:

@@ -5,11 +5,11 @@ import math
 
 import numpy as np
 
-from pipeline.models.grid.likelihoods.links import Move
 from pipeline.models.interface import Draw
 from pipeline.models.state import Measured, State
 from pipeline.numerics.checks import Floats
 from pipeline.numerics.jit import jit
+from pipeline.numerics.links import Move
 from pipeline.numerics.splitmix import normal, stream_of, t_precision
 from pipeline.numerics.unit_sampler import UnitSampler
 

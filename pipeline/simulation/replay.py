@@ -7,7 +7,7 @@ import numpy as np
 from pipeline.common.errors import InputError
 from pipeline.models.catalogue import Limits, ModelSpec
 from pipeline.models.interface import Draw
-from pipeline.models.recorded_batches import RecordedBatches
+from pipeline.models.recorded_batches import BatchDraw
 from pipeline.models.recording import Recording
 from pipeline.numerics.checks import Integers
 from pipeline.numerics.streams import SAMPLING, Key, generator
@@ -60,9 +60,7 @@ class Redrawn(World):
 def _draw(recording: Recording, items: Integers, key: Key, random: np.random.Generator) -> Draw:
     if recording.batches is None:
         return RecordedDraw(recording, items, key, random)
-    from pipeline.models.grid.populations import ThresholdDraw  # Slow to import.
-
-    return ThresholdDraw(key, recording.labels[items], RecordedBatches(recording.subset(items)))
+    return BatchDraw(key, recording.subset(items))
 
 
 def cross_fit(

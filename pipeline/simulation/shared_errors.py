@@ -7,10 +7,10 @@ from typing import Protocol, cast
 
 import numpy as np
 
-from pipeline.models.grid.likelihoods.links import Move, Support, linked, unlinked
 from pipeline.models.interface import Draw
 from pipeline.models.state import Measured, State
 from pipeline.numerics.checks import Floats
+from pipeline.numerics.links import Move, Support, linked, unlinked
 from pipeline.numerics.streams import Key, generator
 from pipeline.numerics.unit_sampler import UnitSampler
 from pipeline.simulation.worlds import World

@@ -151,7 +151,7 @@ def batches_of(rows: PlainRows, names: Integers, calls: Integers) -> Batches:
     item[numbers], name[numbers] = rows.index, names
     # Codes follow the order of the files' rows, and the order of a sum must not.
     order = np.lexsort((totals.squares, totals.mean, totals.spent, item))
-    return Batches(*(column[order] for column in (item, name, *totals)))
+    return Batches(item[order], name[order], *(column[order] for column in totals))
 
 
 def _together(n: int, parts: list[BatchTotals]) -> BatchTotals:

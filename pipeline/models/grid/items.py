@@ -7,11 +7,11 @@ from typing import Protocol, Self
 import numpy as np
 from scipy.special import gammaln
 
-from pipeline.models.grid.likelihoods.links import Move
 from pipeline.models.grid.likelihoods.tilted import Tilted
 from pipeline.models.grid.readings import PlainRows
 from pipeline.models.state import Measured
 from pipeline.numerics.checks import Floats, Integers
+from pipeline.numerics.links import Move
 from pipeline.numerics.streams import Key
 from pipeline.numerics.unit_sampler import UnitSampler
 

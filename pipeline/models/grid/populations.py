@@ -13,7 +13,6 @@ from pipeline.models.grid.axis import Axis, Focus
 from pipeline.models.grid.distribution import Distribution
 from pipeline.models.grid.items import Items, SimulatedItems
 from pipeline.models.grid.likelihoods.interface import KnownLikelihood
-from pipeline.models.grid.likelihoods.links import Move
 from pipeline.models.grid.question import Question
 from pipeline.models.grid.readings import PlainRows, Totals
 from pipeline.models.grid.region import Region
@@ -22,6 +21,7 @@ from pipeline.models.interface import array_bytes
 from pipeline.models.recorded_batches import RecordedBatches
 from pipeline.models.state import Measured, State
 from pipeline.numerics.checks import Flags, Floats, Integers
+from pipeline.numerics.links import Move
 from pipeline.numerics.streams import Key, generator
 from pipeline.numerics.unit_sampler import UnitSampler
 

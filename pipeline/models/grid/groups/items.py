@@ -7,9 +7,9 @@ import numpy as np
 from scipy.special import ndtr
 
 from pipeline.models.grid.groups.family import ExponentialFamily
-from pipeline.models.grid.likelihoods.links import Move
 from pipeline.models.state import Measured
 from pipeline.numerics.checks import Floats, Integers
+from pipeline.numerics.links import Move
 from pipeline.numerics.streams import Key
 from pipeline.numerics.unit_sampler import UnitSampler
 

@@ -12,10 +12,10 @@ import numpy as np
 from pipeline.models.grid.batches import BatchTotals
 from pipeline.models.grid.likelihoods.averages import Averages
 from pipeline.models.grid.likelihoods.interface import Sharing
-from pipeline.models.grid.likelihoods.links import shifted
 from pipeline.models.grid.likelihoods.noise import Noise
 from pipeline.models.grid.likelihoods.variance_function import VarianceFunction, inside
 from pipeline.numerics.checks import Floats, Integers
+from pipeline.numerics.links import shifted
 
 _ITEMS_AT_ONCE = 16_384
 # Many parts are merged into four, at these shares from the narrowest up. Most are in the tail.

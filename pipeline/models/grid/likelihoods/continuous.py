@@ -17,7 +17,6 @@ from pipeline.models.grid.likelihoods.averages import Averages
 from pipeline.models.grid.likelihoods.batch_averages import NoisyBatches
 from pipeline.models.grid.likelihoods.gaussian import Gaussian
 from pipeline.models.grid.likelihoods.interface import Evidence, Family, Likelihood, Sharing
-from pipeline.models.grid.likelihoods.links import Support, shifted
 from pipeline.models.grid.likelihoods.noise import CERTAIN, fit_noise
 from pipeline.models.grid.likelihoods.transforms import Identity
 from pipeline.models.grid.likelihoods.variance_fit import (
@@ -29,6 +28,7 @@ from pipeline.models.grid.likelihoods.variance_function import Constant
 from pipeline.models.grid.planners.whole_units import scattered
 from pipeline.models.grid.readings import PlainRows, ReadingRows, Totals
 from pipeline.numerics.checks import Floats, Integers
+from pipeline.numerics.links import Support, shifted
 from pipeline.numerics.streams import Key
 
 _CLASS_RATIO = 2.5  # Between the variances of neighbouring classes.

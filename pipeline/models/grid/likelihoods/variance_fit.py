@@ -9,7 +9,6 @@ from scipy.special import digamma, expit, logsumexp, polygamma
 
 from pipeline.models.grid.axis import isolated
 from pipeline.models.grid.batches import BatchTotals
-from pipeline.models.grid.likelihoods.links import Support, linked, unlinked
 from pipeline.models.grid.likelihoods.variance_function import (
     Constant,
     Symmetric,
@@ -19,6 +18,7 @@ from pipeline.models.grid.likelihoods.variance_function import (
 )
 from pipeline.models.grid.readings import Totals
 from pipeline.numerics.checks import Floats
+from pipeline.numerics.links import Support, linked, unlinked
 
 _KNOTS = 7
 _STRENGTHS = (300.0, 30.0, 3.0, 0.3)  # Of the penalty on bends in log V.

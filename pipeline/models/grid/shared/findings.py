@@ -8,11 +8,11 @@ from scipy.special import ndtr, ndtri
 
 from pipeline.models.grid.batches import BatchTotals
 from pipeline.models.grid.likelihoods.interface import Evidence, Likelihood, Sharing
-from pipeline.models.grid.likelihoods.links import shifted
 from pipeline.models.grid.planners.doubts import Doubts
 from pipeline.models.grid.shared.copies import are_copies, might_be_copies, without_copies
 from pipeline.models.grid.shared.learning import PRIOR_CHANCE, Learnt, learn_sharing, sample_of
 from pipeline.numerics.checks import Floats, Integers
+from pipeline.numerics.links import shifted
 
 _CONVINCING = 0.9  # The chance of an effect from which it is reported.
 _NOTABLE = 0.1  # Of a batch's own variance. A smaller shared error is not worth a word.

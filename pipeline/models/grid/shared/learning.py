@@ -14,7 +14,6 @@ from scipy.special import expit
 from pipeline.models.grid.axis import isolated
 from pipeline.models.grid.batches import BatchTotals
 from pipeline.models.grid.likelihoods.interface import BatchLikelihood, Sharing
-from pipeline.models.grid.likelihoods.links import shift_slope, shifted
 from pipeline.models.grid.priors.cells import Cells
 from pipeline.models.grid.priors.splines import Deconvolution, SplineFit
 from pipeline.models.grid.shared.quadrature import Quadrature
@@ -27,6 +26,7 @@ from pipeline.models.grid.shared.ratios import (
 )
 from pipeline.models.grid.shared.shifts import Estimate, Groups
 from pipeline.numerics.checks import Floats, Integers
+from pipeline.numerics.links import shift_slope, shifted
 
 PRIOR_CHANCE = 0.25  # That any error is shared within batches.
 _LOG_PRIOR_ODDS = math.log(PRIOR_CHANCE / (1 - PRIOR_CHANCE))
