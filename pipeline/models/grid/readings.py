@@ -37,6 +37,11 @@ class PlainRows(NamedTuple):
     units: Floats
     squares: Floats
 
+    @property
+    def batch(self) -> Integers:
+        """None has a name."""
+        return np.full(self.index.size, -1)
+
     def only(self, rows: Flags | Integers) -> "PlainRows":
         return PlainRows(self.index[rows], self.value[rows], self.units[rows], self.squares[rows])
 

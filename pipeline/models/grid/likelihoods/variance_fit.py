@@ -18,15 +18,16 @@ from pipeline.models.grid.likelihoods.variance_function import (
 )
 from pipeline.models.grid.readings import Totals
 from pipeline.numerics.checks import Floats
-from pipeline.numerics.links import Support, linked, unlinked
+from pipeline.numerics.links import Support, linked, shift_slope, unlinked
 
 _KNOTS = 7
 _STRENGTHS = (300.0, 30.0, 3.0, 0.3)  # Of the penalty on bends in log V.
 _SLOPE_PRECISION = 1.0  # For the change in log V from one knot to the next.
 _LOG_PRIOR_ODDS = -1.0  # That V varies at all.
-_NEGLIGIBLE = 0.2  # As the whole range of log V.
+_NEGLIGIBLE, _PLAIN = 0.2, 1.5  # As the whole range of log V.
 _MOST_ITEMS, _FEWEST_ITEMS = 4000, 8
 _DEPTH, _NODES = 25.0, 801  # How far the table goes past the knots, and its size.
+_CELLS, _LEVELS = 40, 7  # Of the means and of φ, for the trend that noise alone would show.
 
 
 class Ends(NamedTuple):
@@ -59,13 +60,24 @@ def fit_variance_function(totals: Totals, ends: Ends) -> VarianceFunction:
     items = items[~isolated(np.sqrt(totals.squares[items] / totals.freedom[items]))]
     if items.size < (1 if any(ends.piled) else _FEWEST_ITEMS):
         return Constant()
-    _, means, squares, freedom = (x[items[:: items.size // _MOST_ITEMS + 1]] for x in totals)
+    units, means, squares, freedom = (x[items[:: items.size // _MOST_ITEMS + 1]] for x in totals)
     axis = _Axis.of(means, ends.support)
     places = axis.forward(means)
     first, last = np.quantile(places, [0.01, 0.99], method="nearest")
     knots = np.linspace(first, max(last, first + 1e-3), _KNOTS)
     logs, errors = np.log(squares / 2) - digamma(freedom / 2), polygamma(1, freedom / 2)
-    fitted = _regression(places, logs, errors, knots)
+    fitted, spread = _regression(places, logs, errors, knots)
+    seen = fitted
+    for _ in range(3):
+        if np.ptp(fitted) < _NEGLIGIBLE or spread < 0.02:
+            break
+        trend = np.interp(places, knots, fitted)
+        variances = np.exp(trend) / units / axis.slope(means) ** 2
+        artefact = _artefact(places, variances, logs - trend, errors, spread)
+        fitted, spread = _regression(places, logs - artefact, errors, knots)
+        spread += float(artefact.var())
+    # Noise in the means also flattens a real trend, so a plain one is not flattened further.
+    fitted = fitted + min(np.ptp(fitted) / _PLAIN, 1) * (seen - fitted)
     if np.ptp(fitted) < _NEGLIGIBLE and not any(ends.piled):
         return Constant()
     return _tabulated(knots, fitted, axis, ends)
@@ -97,9 +109,17 @@ class _Axis(NamedTuple):
             return unlinked(places, self.support)
         return self.centre + self.width * np.sinh(places)
 
+    def slope(self, means: Floats) -> Floats:
+        """Of `backward`."""
+        if self.has_end:
+            return shift_slope(means, self.support)
+        return np.hypot(self.width, means - self.centre)
 
-def _regression(places: Floats, logs: Floats, errors: Floats, knots: Floats) -> Floats:
-    """log V at the knots, averaged over no trend and trends of each smoothness.
+
+def _regression(
+    places: Floats, logs: Floats, errors: Floats, knots: Floats
+) -> tuple[Floats, float]:
+    """log V at the knots, averaged over no trend and trends of each smoothness, and var(log φ).
 
     `errors` are the variances of `logs` from sampling.
     """
@@ -126,7 +146,34 @@ def _regression(places: Floats, logs: Floats, errors: Floats, knots: Floats) -> 
         fitted = (1 - chance) * fits[0] + chance * np.exp(evidences[1:] - trend) @ np.array(
             fits[1:]
         )
-    return fitted + level
+    return fitted + level, spread
+
+
+def _artefact(
+    places: Floats, variances: Floats, logs: Floats, errors: Floats, spread: float
+) -> Floats:
+    """The log φ to expect of each item from its observed mean alone.
+
+    Noisy items stray further, so those that are seen far out are the noisier, whatever V is.
+
+    Args:
+        variances: of `places`, if φ were 1.
+        logs, errors: estimates of log φ, and their variances. Its own variance is `spread`.
+    """
+    levels, priors = np.polynomial.hermite_e.hermegauss(_LEVELS)
+    levels = levels * math.sqrt(spread)
+    cells = np.linspace(np.quantile(places, 0.001), np.quantile(places, 0.999), _CELLS)
+    widths = variances[:, None] * np.exp(levels) + (cells[1] - cells[0]) ** 2 / 3 + 1e-300
+    squares = (places[:, None, None] - cells) ** 2 / widths[..., None]
+    chances = np.exp(-np.minimum(squares, 100) / 2) / np.sqrt(widths)[..., None]
+    blur = errors[:, None] + spread / 4  # The levels are few, so each stands for a range.
+    own = priors * np.exp(-np.minimum((logs[:, None] - levels) ** 2 / blur, 100) / 2)
+    likelihoods, weights = np.einsum("ij,ijk->ik", own, chances), np.ones(_CELLS)
+    for _ in range(40):  # EM for the distribution of the true means.
+        weights *= (1 / (likelihoods @ weights)) @ likelihoods / places.size
+    posteriors = priors * (chances @ weights)
+    expected: Floats = posteriors @ levels / posteriors.sum(axis=1)
+    return expected
 
 
 def _tabulated(knots: Floats, fitted: Floats, axis: _Axis, ends: Ends) -> Tabulated:

@@ -17,8 +17,9 @@ from pipeline.models.grid.region import Region
 from pipeline.numerics.checks import Flags, Floats
 
 _TIES_AT_FIRST = 0.05
-_ODDS_OF_TIES = 3.0  # Before any reading. Thresholds are often put at chance, or at no effect.
-# Those odds apply only as far as readings could refute a tie. Here are the log likelihood ratios
+_ODDS_OF_TIES = 2.0  # Before any reading. Thresholds are often put at chance, or at no effect.
+_LOGIT_DENSITY = 1 / 19  # Of the ties' share, under the splines' own very wide prior.
+# Ties are entertained only as far as readings could refute one. Here are the log likelihood ratios
 # against one, for the plainest yes, that are too little and enough. Three of three give 2.1.
 _REFUTING = (2.0, 4.5)
 _FEWEST_TO_REPORT = 0.05  # As a share of the items.
@@ -53,10 +54,12 @@ def _with_any_ties(deconvolution: Deconvolution, yes: Flags) -> tuple[Floats, fl
         return smooth.weights, 0.0
     likelihood = deconvolution.likelihood
     against = np.log(likelihood[:, yes].max(axis=1) / likelihood[:, cells].max(axis=1)).max()
-    odds = _ODDS_OF_TIES * float(np.interp(against, _REFUTING, (1e-9, 1)))
     spiked = deconvolution.with_spikes(cells, _TIES_AT_FIRST).averaged()
-    chance = float(expit(math.log(odds) + spiked.log_evidence - smooth.log_evidence))
     tied = float(spiked.weights[cells].sum())
+    odds = _ODDS_OF_TIES * float(np.interp(against, _REFUTING, (0, 1)))
+    # If there are ties, any share of them is as likely as another.
+    odds = max(odds * tied * (1 - tied) / _LOGIT_DENSITY, 1e-300)
+    chance = float(expit(math.log(odds) + spiked.log_evidence - smooth.log_evidence))
     weights = chance * spiked.weights + (1 - chance) * smooth.weights
     # The more ties there would be, the less sure of them a warning need be.
     return weights, tied if tied > max(2 * (1 - chance), _FEWEST_TO_REPORT) else 0.0
