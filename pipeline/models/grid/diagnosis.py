@@ -64,7 +64,7 @@ def _too_rare(belief: GridBelief) -> str | None:
         alike[alike], chances = chances > _UNSEEN, chances[chances > _UNSEEN]
         if 2 * alike.sum() > alike.size or errors[alike].sum() > max(errors.sum() / 3, 2):
             units, chance = np.median(evidence.units[alike]), np.median(chances)
-            wanted = float(f"{_EVENTS_WANTED / (1 - chance ** (1 / units)):.2g}")
+            wanted = float(f"{_EVENTS_WANTED / (1 - chance ** (1 / units)):.1g}")
             return (
                 f"the readings cannot support the expected errors: {alike.sum():,} items read "
                 f"{end:g} every time, but so would an item at {boundary:g}, in "

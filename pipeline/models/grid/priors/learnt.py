@@ -7,7 +7,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
 
 from pipeline.models.grid.distribution import Distribution
 from pipeline.models.grid.likelihoods.interface import Evidence
@@ -18,10 +17,12 @@ from pipeline.numerics.checks import Flags, Floats
 
 _TIES_AT_FIRST = 0.05
 _ODDS_OF_TIES = 2.0  # Before any reading. Thresholds are often put at chance, or at no effect.
-_LOGIT_DENSITY = 1 / 19  # Of the ties' share, under the splines' own very wide prior.
+# The fit's own prior on the logit of a spike's share is Gaussian, with an sd of 7.6. Here are its
+# density, and its chance of a spike that is too small to show.
+_LOGIT_DENSITY, _NEGLIGIBLE_SPIKES = 1 / 19, 0.45
 # Ties are entertained only as far as readings could refute one. Here are the log likelihood ratios
 # against one, for the plainest yes, that are too little and enough. Three of three give 2.1.
-_REFUTING = (2.0, 4.5)
+_REFUTING = (2.5, 4.5)
 _FEWEST_TO_REPORT = 0.05  # As a share of the items.
 
 
@@ -57,12 +58,17 @@ def _with_any_ties(deconvolution: Deconvolution, yes: Flags) -> tuple[Floats, fl
     spiked = deconvolution.with_spikes(cells, _TIES_AT_FIRST).averaged()
     tied = float(spiked.weights[cells].sum())
     odds = _ODDS_OF_TIES * float(np.interp(against, _REFUTING, (0, 1)))
-    # If there are ties, any share of them is as likely as another.
-    odds = max(odds * tied * (1 - tied) / _LOGIT_DENSITY, 1e-300)
-    chance = float(expit(math.log(odds) + spiked.log_evidence - smooth.log_evidence))
+    odds *= _bayes_factor(spiked.log_evidence - smooth.log_evidence, tied)
+    chance = odds / (1 + odds)
     weights = chance * spiked.weights + (1 - chance) * smooth.weights
     # The more ties there would be, the less sure of them a warning need be.
     return weights, tied if tied > max(2 * (1 - chance), _FEWEST_TO_REPORT) else 0.0
+
+
+def _bayes_factor(log_factor: float, tied: float) -> float:
+    """For a flat prior on the share of ties, from that for the fit's own prior on its logit."""
+    substantial = max(math.exp(min(log_factor, 100)) - _NEGLIGIBLE_SPIKES, 0)
+    return substantial * tied * (1 - tied) / _LOGIT_DENSITY
 
 
 def learn_labelled(evidence: Evidence, labels: Flags, share: float | None = None) -> Distribution:
