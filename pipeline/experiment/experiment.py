@@ -139,11 +139,13 @@ class Experiment:
         return frame
 
     def _with_lost(self, columns: dict[str, Any]) -> dict[str, Any]:
-        if self._biases is not None and "low" in columns:
+        if self._biases is None:
+            return columns
+        if "low" in columns:
             low, high = self._biases.intervals(columns["low"], columns["high"])
             columns = columns | {"low": low, "high": high}
         counts = self.lost.readings.reshape(len(self.items), -1).sum(axis=1)
-        return columns | {"lost": np.ceil(counts).astype(int)} if counts.any() else columns
+        return columns | {"lost": np.ceil(counts).astype(int)}
 
     def check(self, values: Floats) -> None:
         """Raises InputError unless a function may return these as readings."""

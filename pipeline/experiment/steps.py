@@ -58,8 +58,8 @@ def decide(plan: Plan, *readings: Source, fdr: float | None = None) -> pd.DataFr
     The decisions have the least expected loss. With `fdr`, here or in the plan, they are instead
     the longest list whose Bayesian false discovery rate is within it. `attrs` has expected
     `false_alarms` and `misses`. A threshold question adds each item's `estimate`, a 90% interval
-    from `low` to `high`, and its `units`. If any reading was lost, `lost` has each item's count,
-    and the probabilities and intervals allow for what the lost ones could have been.
+    from `low` to `high`, and its `units`. If an item lost several readings, `lost` has each
+    item's count, and the probabilities and intervals allow for what those could have been.
     With `outside`, a called item has its `side`.
 
     Raises:

@@ -172,6 +172,9 @@ def test_items_that_always_fail_are_no_outage(client, journal):
     rows = pd.read_csv(journal)
     assert rows.query("stage == 3")["value"].isna().sum() <= 6 * 2
     assert (verdicts["units"] == 0).tolist() == [True] * 6 + [False] * 24
+    lost = rows[rows["value"].isna()].groupby("item")["units"].sum()
+    assert verdicts["lost"].tolist() == lost[ITEMS[:6]].tolist() + [0] * 24
+    assert verdicts["probability"][:6].between(0.1, 0.9).all()
     assert rows["units"].sum() <= 240
 
 
