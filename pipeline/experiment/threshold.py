@@ -186,6 +186,8 @@ class ThresholdApproach:
         )
         least = forecast.uniform(most := model.price(caps))
         reasons = [f"no item gets more than {caps.max():,.0f} units"]
+        if np.ptp(caps):
+            reasons = ["of the items' max_units"]
         reasons += [] if self.asked.key else ["the labels overlap"]
         reasons += [] if model.fdr is None else ["a list at this fdr has false alarms by design"]
         if shares:
