@@ -63,7 +63,7 @@ def trial_times() -> Iterator[Measure]:
 
 
 def distances(folder: Path) -> Iterator[Measure]:
-    study = "model=groups", "policies=[na,olfc,optimal]", "B=6", "T=[2,3,4]", "seeds=400"
+    study = "model=groups", "policies=[na,olfc,optimal]", "B=6", "T=[2,3,4]", "seeds=200"
     with two_workers() as client:
         ds = run(*study, f"store='{folder}/poisson.zarr'", client=client)
     cells = summarize(ds).assign(bound=ds.bound).sel(p0=P0, B=6)
