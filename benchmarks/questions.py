@@ -143,7 +143,7 @@ CASES: dict[str, tuple[Case, int]] = {
     "loss 20, MATH": (partial(math, per_item=200, stages=5, loss=20), 60),
     **{
         f"fixed budget of {each} an item, MATH": (partial(math, per_item=each, stages=5), 60)
-        for each in (7, 8, 9, 10, 12)
+        for each in (9, 10)
     },
 }
 

@@ -113,6 +113,11 @@ class Plan:
         limits = Limits(whole, cap, fields.optional(fields.fraction, "fdr", fdr))
         target = fields.optional(fields.positive, "loss", loss)
         cost, files = fields.positive("miss_cost", miss_cost), _pilot_files(pilot)
+        if self.keys.names("arm") and arms is None:
+            raise InputError(
+                "columns.arm needs `arms`, the two names to compare, as in arms: [new, old]; to "
+                "use the rows of one alone, give `where` instead"
+            )
         if self.keys.names("cost") and not isinstance(items, _TABLE):
             raise InputError("columns.cost names a column of the items; give `items` as a table")
         table = pd.DataFrame() if items is None else _read_items(items, self.keys, given)

@@ -19,6 +19,9 @@ from pipeline.policies.aiming import best_miss_cost
 
 _LIST_COSTS = 2.0 ** np.arange(-3, 6)  # The miss costs that are tried for a list of fixed length.
 _CLOSE_ENOUGH = 1.005  # Between a budget that is too small and one that suffices.
+# One last stage pays dearly to make up for bad luck. If it needs more than this share of what the
+# planned stages before it spent, it settles for this multiple of the target.
+_USUAL_LAST_STAGE, _NEAR_ENOUGH = 0.3, 1.1
 
 # The best use of a budget, for a miss cost: `plan(miss_cost, budget)`.
 PlanFor = Callable[[float, float], Allocation]
@@ -31,17 +34,14 @@ class Spending:
     """
 
     def __init__(self, state: State, plan: PlanFor, hedged: PlanFor | None = None) -> None:
-        self._problem, self._log_odds, self._plan = (
-            state.problem,
-            state.log_odds,
-            lru_cache(16)(plan),
-        )
+        self._state, self._problem, self._log_odds = state, state.problem, state.log_odds
+        self._plan = lru_cache(16)(plan)
         self._left, self._hedged = spendable(state.problem, state.budget_left), hedged
 
     def units(self) -> Floats:
         """Each item's in the coming stage. With a `target_loss`, only what that needs."""
         target = self._problem.target_loss
-        budget = self._left if target is None else self._least_budget(target)
+        budget = self._left if target is None else self._budget_for(target)
         if not budget:
             return np.zeros(self._problem.n)
         return (self._hedged or self._plan)(self._aim(budget)[0], budget).units
@@ -49,6 +49,13 @@ class Spending:
     def least_loss(self) -> float:
         """The loss to expect if all that is left is spent."""
         return self._loss(self._left)
+
+    def _budget_for(self, target: float) -> float:
+        state, needed = self._state, self._least_budget(target)
+        usual = spendable(self._problem, _USUAL_LAST_STAGE * self._problem.price(state.spent))
+        if state.stages_left > 1 or state.stages_used < 2 or needed <= usual:
+            return needed
+        return max(usual, self._least_budget(_NEAR_ENOUGH * target))
 
     def _least_budget(self, target: float) -> float:
         if loss_of_deciding(self._problem, self._log_odds) <= target:

@@ -175,6 +175,7 @@ def test_the_command_shows_a_stages_price(tmp_path, capsys):
         ({"kind": "binary", "arms": ["a", "b"]}, "arms needs a question"),
         (ARMS | {"arms": ["a", "a"]}, "two different names"),
         (ARMS | {"below": -1.5}, "run from -1 to 1"),
+        (ARMS | {"arms": None, "columns": {"arm": "model"}}, "columns.arm needs `arms`"),
         (ARMS | {"loss": 0}, "loss must be"),
         (ARMS | {"loss": 5, "stages": 1}, "needs a first stage"),
         (ARMS | PRICED | {"items": ITEMS.assign(usd=0)}, "is not above 0"),
