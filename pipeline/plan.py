@@ -92,9 +92,10 @@ def _next(arguments: argparse.Namespace) -> None:
         )
         if "batches" in frame and frame["batches"].max() > 1:
             say(
-                "Spread each item's units over its number of `batches`: separate processes, "
-                "plates or days. Name them in a column `batch` of the readings."
+                "Spread each item's units over as many processes, plates or days as `batches` says."
             )
+            if not plan.keys.names("batch"):
+                say("Name each reading's batch in a column `batch`.")
 
 
 def _decide(arguments: argparse.Namespace) -> None:
@@ -158,7 +159,7 @@ def _stdout_to_stderr() -> Iterator[None]:
 def _conclude(experiment: "Experiment", fdr: float | None, plot: str | None) -> None:
     frame = experiment.verdicts(fdr)
     _print_csv(frame)
-    if sentence := frame.attrs["shared_errors"]:
+    if sentence := frame.attrs.get("shared_errors"):
         say(sentence)
     called = experiment.plan.approach.wanted
     say(

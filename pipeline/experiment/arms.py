@@ -28,7 +28,7 @@ class ArmsApproach(ThresholdApproach):
     @property
     def wanted(self) -> str:
         first, second = self.common.arms
-        return f"{self.question} for {first} less {second}"
+        return f"{self.question} for {first} minus {second}"
 
     def model(self, n: int, readings: Readings | None = None) -> Threshold:
         pilot, labels = self.common.pilot

@@ -135,7 +135,8 @@ class Experiment:
         frame = pd.DataFrame(columns | more)
         frame.attrs["false_alarms"] = float(doubt[decisions].sum())
         frame.attrs["misses"] = float(probability[~decisions].sum())
-        frame.attrs["shared_errors"] = self.plan.approach.shared_errors(state)
+        if sentence := self.plan.approach.shared_errors(state):
+            frame.attrs["shared_errors"] = sentence
         return frame
 
     def _with_lost(self, columns: dict[str, Any]) -> dict[str, Any]:
