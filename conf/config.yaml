@@ -5,42 +5,42 @@ defaults:
   - cluster: local
   - _self_
 
-name: quick
-store: results/${name}.zarr  # a folder, or s3://bucket/study.zarr
-figures: [errors]            # errors, fig1, fig2, fig3, frontier, policy, stages, variations
+name: quick                  # the study's name
+store: results/${name}.zarr  # where results go: a folder, or s3://bucket/study.zarr
+figures: [errors]            # also stages, variations, frontier, policy, fig1, fig2, fig3
 
-policies: [na, olfc, dsb]    # also optimal, learnt, ds, st, stb, st-0.7, apt, lsa, fwt, optkg, yours
-p0: [0.1]                    # prior probability of an alternative
-B: [1, 3, 10, 30]            # budget per test
-T: [2, 3]                    # stages; a policy may have its own list, and na always has 1
-seeds: 50                    # trials in each cell
-seed: 0                      # the root of all random numbers
-precision: null              # stop a cell once its standard error is this share of its mean
+policies: [na, olfc, dsb]    # also optimal, learnt, ds, st, stb, apt, lsa, fwt, optkg, yours
+p0: [0.1]                    # the probability that a test's true answer is yes
+B: [1, 3, 10, 30]            # the budget, in units of measurement per test
+T: [2, 3]                    # the number of stages in which the budget is spent
+seeds: 50                    # the number of trials of each policy at each p0, B and T
+seed: 0                      # the root seed, from which all random numbers follow
+precision: null              # stop early once a standard error is this share of its mean
 
-whole_units: false
-max_units: null              # cap on one test's units over all stages
-fdr: null                    # aim at the longest list within this false discovery rate
+whole_units: false           # true gives a test only whole numbers of units
+max_units: null              # the most units that one test can get over all stages
+fdr: null                    # find the most yes answers within this false discovery rate
 
-truth: {}                    # what generates the data: p0, noise_df, batch_sd, stage_shift,
-                             # a key of the model, or _target_
-metrics: {}                  # your own, as in metrics.NAME._target_=file.function
-titles: {}                   # for legends and tables, as in titles.olfc=Ours
-vary: {}                     # a further store for each value, as in 'vary.truth.mu1=[0.5,2]'
+truth: {}                    # generate data that differ from the model, as in truth.mu1=2;
+                             # also truth.p0, .noise_df, .batch_sd, .stage_shift and ._target_
+metrics: {}                  # measures of your own, as in metrics.NAME._target_=file.function
+titles: {}                   # names for legends and tables, as in titles.olfc=Ours
+vary: {}                     # also run these values of a key, as in 'vary.model.mu1=[0.5,2]'
 
-batch: null                  # most trials in one task; null goes by measured time
-overwrite: false             # true starts the store afresh; [a, b] erases those policies
-check: null                  # stored trials a cell to run again and compare: a number, or all
-rerun: null                  # [policy, p0, B, T, seed] runs that one trial in this process
+batch: null                  # the most trials in one task; by default set from their speed
+overwrite: false             # true erases the store first; [a, b] erases only those policies
+check: null                  # how many stored trials to repeat at each p0, B and T, or all
+rerun: null                  # [policy, p0, B, T, seed] runs that one trial, and stores nothing
 
-data:                        # recorded replicates, for +experiment=replay
-  readings: null
-  labels: null
-  folds: 2
-  columns: null              # your names for ours, as in {item: GENE, value: [A, B]}
-  where: null                # only these rows, as in {model: small}
+data:                        # your recorded readings, for +experiment=replay
+  readings: null             # the table of readings
+  labels: null               # the table of true answers
+  folds: 2                   # split the tests into parts, and fit each one's prior to the rest
+  columns: null              # your names for the columns, as in {item: GENE, value: [A, B]}
+  where: null                # use only these rows, as in {model: small}
   missing: null              # codes for a lost reading, as in [-999]
   values: null               # your words for readings, as in {C: 1, I: 0}
   header: true               # false if the tables have none; columns then go by number
   records: null              # where the rows are in a JSON document
   encoding: null             # for text that is not UTF-8, UTF-16 or cp1252
-  accept: null               # signs of a mistake that are harmless, as an error names them
+  accept: null               # suspected mistakes to allow, by the names that the error gives

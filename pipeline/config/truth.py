@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 # A user's function draws the means itself, so with one these can only be its arguments.
 _OF_THE_MEANS = ("p0", "mu0", "mu1", "var0", "var1", "priors", "means", "means0", "means1")
-_SHARED_ERRORS = ("batch_sd", "stage_shift")
+OWN_KEYS = ("p0", "noise_df", "batch_sd", "stage_shift", "_target_")  # Besides the model's.
 
 
 def truth_of(
@@ -32,7 +32,7 @@ def truth_of(
     folders: Sequence[Path],
 ) -> Truth | None:
     """`model` was checked from these `keys`, of which the `typed` were overrides."""
-    known, function = ("p0", *keys, "noise_df", *_SHARED_ERRORS, "_target_"), None
+    known, function = (*OWN_KEYS, *keys), None
     if isinstance(node, Mapping) and node.get("_target_") is not None and not replay:
         kept = set(known) - {"_target_", *_OF_THE_MEANS}
         own = {key: value for key, value in node.items() if key not in kept and value is not None}
