@@ -43,9 +43,11 @@ class GridBelief:
     @cached_property
     def log_odds(self) -> Floats:
         known = self.distribution
-        logs = np.log(
-            np.maximum(self._integrals(np.array([known.null, known.alternative]).T), 1e-300)
-        )
+        if known.boundaries:
+            sums = self._sides_at_any_cost[:, :2]
+        else:
+            sums = self._integrals(np.array([known.null, known.alternative]).T)
+        logs = np.log(np.maximum(sums, 1e-300))
         odds: Floats = logs[:, 1] - logs[:, 0]
         return odds
 
@@ -61,23 +63,34 @@ class GridBelief:
 
     def doubts(self, miss_cost: float) -> Doubts:
         """What a planner needs. Only where labels overlap does that depend on the miss cost."""
-        return self._doubts_at_any_cost if self.distribution.boundaries else self._doubts(miss_cost)
+        if self.distribution.boundaries:
+            return self._doubts_at_any_cost
+        return self._doubts(self.expectations(self._sides(miss_cost)), miss_cost)
 
     @cached_property
     def _doubts_at_any_cost(self) -> Doubts:
-        return self._doubts(1.0)
+        sums = self._sides_at_any_cost
+        return self._doubts(sums / np.maximum(sums[:, :1] + sums[:, 1:2], 1e-300), 1.0)
 
-    def _doubts(self, miss_cost: float) -> Doubts:
-        known, evidence, transform = self.distribution, self.evidence, self.evidence.transform
-        crossings = known.crossings(miss_cost)
+    @cached_property
+    def _sides_at_any_cost(self) -> Floats:
+        """One pass over the items serves both the odds and the planner."""
+        return self._integrals(self.distribution.weights[:, None] * self._sides(1.0))
+
+    def _sides(self, miss_cost: float) -> Floats:
+        known, transform = self.distribution, self.evidence.transform
         gains = (miss_cost * known.alternative - known.null) / np.maximum(known.weights, 1e-300)
         places = transform.position(known.means)
-        distances = np.abs(places - nearest(tuple(transform.position(np.array(crossings))), places))
-        boundary = nearest(crossings, evidence.mean)
-        noise = evidence.noise(boundary) / transform.stretch(boundary)
+        crossings = transform.position(np.array(known.crossings(miss_cost)))
+        return sides(gains, np.abs(places - nearest(tuple(crossings), places)), miss_cost)
+
+    def _doubts(self, moments: Floats, miss_cost: float) -> Doubts:
+        evidence = self.evidence
+        boundary = nearest(self.distribution.crossings(miss_cost), evidence.mean)
+        noise = evidence.noise(boundary) / evidence.transform.stretch(boundary)
         limits = noise, evidence.saturations
         limits = limits if self.findings is None else self.findings.for_planning(*limits)
-        return Doubts.of(self.expectations(sides(gains, distances, miss_cost)), *limits)
+        return Doubts.of(moments, *limits)
 
     @one_thread
     def _integrals(self, weights: Floats) -> Floats:

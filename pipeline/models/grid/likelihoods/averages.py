@@ -12,6 +12,8 @@ from pipeline.models.grid.likelihoods.interface import Selection
 from pipeline.models.grid.likelihoods.variance_function import VarianceFunction
 from pipeline.numerics.checks import Floats, Integers
 
+_MOST_FREEDOM = 3000.0  # Such a t is as good as Gaussian, and single precision suffices for it.
+
 
 @dataclass(frozen=True, eq=False)
 class Averages:
@@ -68,17 +70,21 @@ class Averages:
         return self.errors[:, None] * np.sign(scores) * stretched
 
     def log_likelihood(self, means: Floats, edges: Floats | None = None) -> Floats:
-        variances, freedoms = self.variances.T[..., None], self.freedoms[:, None]
+        variances, is_mixed = self.variances.T[..., None], self.shares.shape[1] > 1
+        freedoms = np.minimum(self.freedoms, _MOST_FREEDOM if is_mixed else math.inf)[:, None]
         parts = self.transform.residuals(self.centres.T[..., None], means) ** 2
         parts *= self.units[:, None] / freedoms / variances
-        np.log1p(parts, out=parts)
-        parts *= -(freedoms + 1) / 2
-        parts -= np.log(variances / self.variance[:, None]) / 2
+        if is_mixed:  # Most of a large experiment's time goes here, and this is thrice as fast.
+            parts = np.log(1 + np.minimum(parts, 1e38, out=parts).astype(np.float32))
+        else:
+            np.log1p(parts, out=parts)
+        parts *= (-(freedoms + 1) / 2).astype(parts.dtype)
+        parts -= (np.log(variances / self.variance[:, None]) / 2).astype(parts.dtype)
         if edges is not None:
             self._fill_narrow(parts, self.transform.position(edges))
-        parts += np.log(np.maximum(self.shares.T[..., None], 1e-300))
+        parts += np.log(np.maximum(self.shares.T[..., None], 1e-300)).astype(parts.dtype)
         logs: Floats = parts[0]
-        if len(parts) > 1:
+        if is_mixed:
             logs = parts.max(axis=0)
             logs += np.log(np.exp(np.maximum(parts - logs, -50)).sum(axis=0))
         return logs + (self.units > 0)[:, None] * self.transform.log_peaks(means)
