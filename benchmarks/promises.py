@@ -50,7 +50,6 @@ def pass_rates(
     sd: float = 0,
     shift: float = 0,
     cached: bool = False,
-    kind: str = "binary",
 ) -> World:
     rates = _rates(folder, model)
 
@@ -59,7 +58,7 @@ def pass_rates(
         draws = rng.random(rates.size)[items] if cached else rng.random(items.size)
         return {"value": 1 * (draws < now[items])}
 
-    return World(rates, read, {"kind": kind, "above": 0.5, "max_units": 200}, 16)
+    return World(rates, read, {"kind": "binary", "above": 0.5, "max_units": 200}, 16)
 
 
 def forks(folder: Path, rng: Generator, count: int) -> World:
@@ -109,6 +108,20 @@ def scores(folder: Path, rng: Generator) -> World:
     return World(0.6 * rates, read, {"kind": "continuous", "above": 0.3}, 16)
 
 
+def partial_credit(folder: Path, rng: Generator) -> World:
+    """Three scores in ten are beta distributed, and the rest are 0 or 1."""
+    rates = _rates(folder).clip(1e-6, 1 - 1e-6)
+
+    def read(stage: int, items: Array) -> dict[str, Array]:
+        between, whole = (
+            rng.beta(2 * rates[items], 2 - 2 * rates[items]),
+            rng.binomial(1, rates[items]),
+        )
+        return {"value": np.where(rng.random(items.size) < 0.3, between, whole)}
+
+    return World(rates, read, {"kind": "continuous", "above": 0.5}, 16)
+
+
 def skewed(
     folder: Path,
     rng: Generator,
@@ -148,7 +161,7 @@ RECORDED: dict[str, Case] = {
     "MATH, later stages shifted": partial(pass_rates, shift=-0.5),
     "MATH, cached replies": partial(pass_rates, cached=True),
     "MATH, scores that pile up at 0": scores,
-    "MATH, 0 or 1 as continuous": partial(pass_rates, kind="continuous"),
+    "MATH, scores that pile up at 0 and 1": partial_credit,
     "CRISPR screen": screen,
     "MATH, clean": pass_rates,
     "MATH, clean, Qwen3": partial(pass_rates, model="qwen3-8b"),

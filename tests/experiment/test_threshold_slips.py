@@ -84,11 +84,14 @@ def test_three_of_three_is_above_a_half():
     assert not verdicts["decision"][successes < 2].any()
 
 
-def test_yes_or_no_readings_taken_for_continuous_are_noticed():
-    readings = replicates(np.linspace(0, 1, 30), 5, np.random.default_rng(0))
-    with pytest.warns(UserWarning) as caught:  # noqa: PT030
-        decide(Plan(**CONTINUOUS), readings.assign(value=1 * (readings["value"] > 0.5)))
-    assert "Make the kind binary" in str(caught[0].message)
+def test_readings_of_two_values_get_the_probabilities_of_binary_ones():
+    rng = np.random.default_rng(0)
+    stages = [replicates(np.linspace(-0.3, 1.3, 100), count, rng) for count in (6, 1, 3)]
+    passes = [each.assign(value=1 * (each["value"] > 0.5)) for each in stages]
+    marks = [each.assign(value=20 + 80 * each["value"]) for each in passes]
+    binary = decide(Plan(kind="binary", above=0.5), *passes)["probability"]
+    continuous = decide(Plan(kind="continuous", above=60), *marks)["probability"]
+    assert (continuous - binary).abs().max() < 0.01
 
 
 def test_means_of_ratings_need_a_spread_that_is_possible():

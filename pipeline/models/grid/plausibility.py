@@ -31,13 +31,7 @@ def notice_doubts(
             _notice_unknown_spread(readings)
         return
     values = readings.value[rows]
-    if readings.units[rows].sum() >= _ENOUGH and np.isin(values, (0, 1)).all() and np.ptp(values):
-        readings.warn(
-            rows[0],
-            "every reading is 0 or 1, and `kind: continuous` promises too few errors on those. "
-            "Make the kind binary.",
-        )
-    elif _mostly_far(np.array(question.boundaries), values):
+    if _mostly_far(np.array(question.boundaries), values):
         readings.warn(
             rows[0],
             f"the readings run from {values.min():.4g} to {values.max():.4g}, nowhere near the "

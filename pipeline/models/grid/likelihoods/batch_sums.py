@@ -12,13 +12,13 @@ import numpy as np
 
 from pipeline.models.grid.batches import BatchTotals
 from pipeline.models.grid.likelihoods.interface import Evidence, Selection, Sharing
-from pipeline.models.grid.likelihoods.sums import SumFamily, Sums
+from pipeline.models.grid.likelihoods.sums import SumLikelihood, Sums
 from pipeline.models.grid.likelihoods.transforms import Transform
 from pipeline.numerics.checks import Floats, Integers
 from pipeline.numerics.links import shifted
 
 
-class ConjugateFamily(SumFamily, Protocol):
+class ConjugateFamily(SumLikelihood, Protocol):
     @property
     def support(self) -> tuple[float, float]: ...
 

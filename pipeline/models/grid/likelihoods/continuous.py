@@ -15,9 +15,17 @@ from pipeline.models.grid.items import GaussianItems, RecordedItems
 from pipeline.models.grid.kinds import Kind
 from pipeline.models.grid.likelihoods.averages import Averages
 from pipeline.models.grid.likelihoods.batch_averages import NoisyBatches
+from pipeline.models.grid.likelihoods.batch_sums import ConjugateBatches
 from pipeline.models.grid.likelihoods.gaussian import Gaussian
-from pipeline.models.grid.likelihoods.interface import Evidence, Family, Likelihood, Sharing
+from pipeline.models.grid.likelihoods.interface import (
+    BatchLikelihood,
+    Evidence,
+    Family,
+    Likelihood,
+    Sharing,
+)
 from pipeline.models.grid.likelihoods.noise import CERTAIN, fit_noise
+from pipeline.models.grid.likelihoods.quasi_binomial import QuasiBinomial
 from pipeline.models.grid.likelihoods.transforms import Identity
 from pipeline.models.grid.likelihoods.variance_fit import (
     Ends,
@@ -75,12 +83,14 @@ class Continuous:
         variances = kind.noise_var * np.exp(2 * (noise_spread or 0) * ndtri((ranks + 0.5) / n))
         return KnownNoise(variances, cls(kind.noise_var, boundaries))
 
-    def evidence(self, totals: Totals) -> Averages:
+    def evidence(self, totals: Totals) -> Evidence:
         batches = BatchTotals.whole(totals)
         return self.batched(batches).evidence(Sharing.none(batches))
 
-    def batched(self, batches: BatchTotals, shifts: Floats | None = None) -> NoisyBatches:
+    def batched(self, batches: BatchTotals, shifts: Floats | None = None) -> BatchLikelihood:
         ends = self.ends or ends_of(batches, self.boundaries)
+        if all(ends.piled) and (family := QuasiBinomial.fitted(batches, ends.support)):
+            return ConjugateBatches(family, batches)
         function = fit_variance_function(replicates_of(batches, None, ends.support), ends)
         replicates = replicates_of(batches, shifts, function.support)
         if shifts is not None:

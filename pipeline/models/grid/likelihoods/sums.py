@@ -14,7 +14,9 @@ from pipeline.models.grid.readings import Totals
 from pipeline.numerics.checks import Floats, Integers
 
 
-class SumFamily(Family, Protocol):
+class SumLikelihood(Protocol):
+    """What a posterior needs of a family."""
+
     @property
     def transform(self) -> Transform: ...
 
@@ -24,12 +26,19 @@ class SumFamily(Family, Protocol):
     def errors(self, units: Floats, means: Floats) -> Floats:
         """The standard error in position of a mean of this many readings. It is never 0."""
 
+    def log_likelihood(self, units: Floats, sums: Floats, means: Floats) -> Floats:
+        """As in `Family`."""
+
+
+class SumFamily(Family, SumLikelihood, Protocol):
+    """One that serves the lattice too."""
+
 
 @dataclass(frozen=True, eq=False)
 class Sums:
     """The `Evidence` of a family's readings."""
 
-    family: SumFamily
+    family: SumLikelihood
     units: Floats
     mean: Floats
 

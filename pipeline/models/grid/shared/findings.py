@@ -129,14 +129,14 @@ class Findings:
         moves = shifted(np.array([typical]), shifts, self.support) - typical
         if groups.named:
             return (
-                f"batches read from {moves.min():+.2g} to {moves.max():+.2g} off their mean, to "
-                f"which the verdicts refer (for an item at {typical:.3g})"
+                f"whole batches read low or high, by {moves.min():+.2g} to {moves.max():+.2g} for "
+                f"an item at {typical:.3g}, and the verdicts are about the average batch"
             )
         worst = int(np.abs(moves).argmax())
         return (
             f"stage {groups.stages[worst] + 1} reads {abs(moves[worst]):.2g} "
-            f"{'higher' if moves[worst] > 0 else 'lower'} than the first, to which the verdicts "
-            f"refer (for an item at {typical:.3g})"
+            f"{'higher' if moves[worst] > 0 else 'lower'} than the first for an item at "
+            f"{typical:.3g}, and the verdicts are about the first stage"
         )
 
 
