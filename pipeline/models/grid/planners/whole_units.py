@@ -67,5 +67,5 @@ def levels_up_to(top: int, growth: float) -> list[int]:
 
 def scattered(items: Integers) -> Floats:
     """A fixed order in which to favour tied items, whose every start is spread over the list."""
-    turns: Floats = items * ((math.sqrt(5) - 1) / 2)
+    turns: Floats = items.astype(np.float64) * ((math.sqrt(5) - 1) / 2)
     return turns - np.floor(turns)  # Ten times as fast as % 1.
