@@ -75,6 +75,14 @@ def test_bh_comes_near_the_list_of_the_exact_p_values():
     assert promise(verdicts) < 2
 
 
+def test_rare_events_in_rows_of_means_are_not_taken_for_copies():
+    """As `run` writes them: a long call is one row, and a short one has a row for each reading."""
+    long = ITEMS[:20].assign(stage=1, value=np.arange(1, 21) / 500, units=500)
+    short = ITEMS[:20].loc[np.arange(20).repeat(5)].assign(stage=2, value=0, units=1)
+    verdicts = decide(Plan(bh=0.05), pd.concat([long, short], ignore_index=True))
+    assert "copies" not in verdicts.attrs["shared_errors"]
+
+
 def test_arms_share_the_budget_and_the_estimate_is_their_difference():
     changes = -0.5 * (np.arange(N) % 4 == 0) * RATES
     plan = Plan(items=ITEMS, **ARMS, budget=60 * N, stages=2)

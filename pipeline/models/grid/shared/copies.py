@@ -22,6 +22,8 @@ def are_copies(batches: BatchTotals) -> bool:
     several = batches.summed(batches.freedom > 0)
     # With fewer readings than this, independent ones would often fall so by chance.
     telling = varied & (several > 0) & (batches.counts > 1) & (totals.spent >= batches.counts + 2)
+    # A mean without its spread may hide readings that differ.
+    telling &= batches.summed(batches.units > 1) == several
     only_between = np.count_nonzero(telling & (batches.summed(same) == several))
     return bool(
         only_between >= min(_FEWEST_ITEMS, batches.n) and only_between > 0.7 * telling.sum()
