@@ -64,6 +64,7 @@ class Experiment:
             raise InputError("the plan needs `items`, a table with a column `item`, to start from")
         if len(items) > fields.MOST_TESTS:
             raise InputError(f"there are {len(items):,} items; the limit is {fields.MOST_TESTS:,}")
+        _warn_of_absent_stage(readings)
         model = plan.approach.model(len(items), readings)
         state = State.start(model, spendable(model, plan.budget or 0.0), stages)
         columns = [getattr(readings, name) for name in StageRows._fields]
@@ -215,6 +216,17 @@ def _lost(readings: Readings, series: int) -> Lost:
     index = (readings.index * (len(readings.arms) or 1) + np.maximum(readings.arm, 0))[is_lost]
     counts = (np.bincount(index, each, series) for each in (readings.units[is_lost], None))
     return Lost(*(each.astype(np.float64) for each in counts))
+
+
+def _warn_of_absent_stage(readings: Readings) -> None:
+    rows = np.bincount(readings.stage)[1:]
+    if not rows.all():
+        warnings.warn(
+            f"there are readings of stage {rows.size} but none of stage {rows.argmin() + 1}, which "
+            "is taken to have spent nothing. Give the files of all the stages so far",
+            InputWarning,
+            stacklevel=4,
+        )
 
 
 def _warn_if_out_of_reach(target: float, least: float) -> None:

@@ -24,7 +24,9 @@ def read_plan(path: str | os.PathLike[str], keys: Collection[str]) -> dict[str, 
     text, _ = decode(os.fspath(path), read_bytes(os.fspath(path)))
     try:
         loader = _StrictLoader(text)
-        plan = fields.section("", loader.get_single_data(), keys)
+        if not isinstance(document := loader.get_single_data(), dict):
+            raise InputError("this is not a plan, which has lines such as `budget: 1000`")
+        plan = fields.section("", document, keys)
     except RecursionError:
         raise InputError(f"{path}: nested too deeply to be a plan") from None
     except yaml.YAMLError as error:

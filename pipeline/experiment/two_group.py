@@ -66,7 +66,7 @@ class TwoGroupApproach:
         if given["prior"] is None and not set(FIELDS) & set(common.items.columns):
             raise InputError(
                 "the plan asks nothing; give `kind` and a threshold, as in `kind: binary` and "
-                "`above: 0.5`, or else the two groups' `prior` (prior.p is needed first)"
+                "`above: 0.5`, or else the two groups' `prior`"
             )
         if common.pilot_files and common.pilot_files[1] is None:
             raise InputError("pilot.labels must name a file; calibrating needs both")

@@ -125,6 +125,19 @@ def test_steps_that_lack_something_say_what():
         size(Plan(items=ITEMS, kind="binary", above=0.5), 5)
 
 
+def test_a_forgotten_stage_draws_a_warning():
+    plan = Plan(items=["a", "b"], kind="binary", above=0.5, budget=20, stages=3)
+    second = pd.DataFrame({"item": list("aabb"), "stage": 2, "value": [0, 1, 1, 1]})
+    with pytest.warns(UserWarning, match="readings of stage 2 but none of stage 1"):
+        next_stage(plan, second)
+
+
+def test_a_table_given_in_place_of_the_plan_is_refused(tmp_path):
+    (file := tmp_path / "stage1.csv").write_text("item,value\na,1\n")
+    with pytest.raises(ValueError, match="this is not a plan"):
+        Plan.read(file)
+
+
 def test_fit_learns_the_share_from_tallies():
     rng = np.random.default_rng(0)
     means = rng.random(2000)

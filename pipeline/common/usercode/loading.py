@@ -25,7 +25,8 @@ def find(key: str, target: str, folders: Sequence[Path] = ()) -> Any:
     except Exception as error:
         raise InputError(
             f"{key}={target} cannot be imported: {type(error).__name__}: {error}. "
-            "Name it as file.name, with the file in the current folder or the config folder"
+            "Write lab.f for the name f in the file lab.py, and put the file in the current "
+            "folder, the config folder or beside the plan"
         ) from None
 
 
