@@ -28,5 +28,5 @@ policy:
     T: ${..ds.T}
     rho: [0.5, 0.7]
   lsa:
-    alpha: [0.3, 1, 3]
+    alpha: [0.1, 0.3, 1, 3, 10]
     posterior: true
