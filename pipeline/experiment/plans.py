@@ -14,7 +14,7 @@ import pandas as pd
 from pipeline.common import fields
 from pipeline.common.errors import InputError
 from pipeline.experiment.approach import Approach
-from pipeline.experiment.measuring.settings import CallSettings
+from pipeline.experiment.call_settings import CallSettings
 from pipeline.experiment.plan_file import read_plan
 from pipeline.experiment.settings import Common
 from pipeline.models.catalogue import Limits

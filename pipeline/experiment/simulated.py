@@ -11,8 +11,8 @@ import numpy as np
 from pipeline.experiment.approach import Curve
 from pipeline.experiment.budgets import interpolated
 from pipeline.models.grid.distribution import Distribution
-from pipeline.models.grid.items import Items
 from pipeline.models.grid.likelihoods.interface import KnownLikelihood
+from pipeline.models.grid.likelihoods.items import Items
 from pipeline.models.grid.model import Threshold
 from pipeline.models.grid.planners.doubts import Doubts
 from pipeline.models.grid.planners.whole_units import evenly, scattered

@@ -2,7 +2,7 @@ import weakref
 
 import numpy as np
 
-from pipeline.models.grid.items import DiscreteItems
+from pipeline.models.grid.likelihoods.items import DiscreteItems
 from pipeline.models.grid.populations import ThresholdDraw
 from pipeline.policies.uniform import Uniform
 from pipeline.simulation import worlds

@@ -18,6 +18,7 @@ from pipeline.common import fields
 from pipeline.common.errors import InputError, InputWarning, StudyError
 from pipeline.common.progress import bar
 from pipeline.common.terminal import counted, say
+from pipeline.experiment.call_settings import CallSettings
 from pipeline.experiment.experiment import Experiment
 from pipeline.experiment.measuring.call_queue import CallQueue
 from pipeline.experiment.measuring.calling import CallBatch, Reply, load_caller
@@ -26,7 +27,6 @@ from pipeline.experiment.measuring.catch_up import with_catch_up
 from pipeline.experiment.measuring.function import Measure, check_signature, name_of, payload_of
 from pipeline.experiment.measuring.journal import Journal, open_journal
 from pipeline.experiment.measuring.prices import Prices, exact
-from pipeline.experiment.measuring.settings import CallSettings
 from pipeline.experiment.measuring.stage import StageRunner
 from pipeline.experiment.measuring.status import against_target, comparison, standing
 from pipeline.experiment.plans import Plan

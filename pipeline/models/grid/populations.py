@@ -11,8 +11,8 @@ from scipy.special import ndtr
 from pipeline.common.errors import InputError
 from pipeline.models.grid.axis import Axis, Focus
 from pipeline.models.grid.distribution import Distribution
-from pipeline.models.grid.items import Items, SimulatedItems
 from pipeline.models.grid.likelihoods.interface import KnownLikelihood
+from pipeline.models.grid.likelihoods.items import Items, SimulatedItems
 from pipeline.models.grid.question import Question
 from pipeline.models.grid.readings import PlainRows, Totals
 from pipeline.models.grid.region import Region

@@ -32,8 +32,9 @@ class GaussianScreen:
         units, readings = state.units[stage], state.readings[stage]
         with np.errstate(divide="ignore", invalid="ignore"):
             threshold = self.critical_z * np.sqrt(var0 + self.problem.noise_var / units)
-            passed: Flags = np.where(mu1 >= mu0, 1, -1) * (readings - mu0) > threshold
-        return passed | (units == 0)
+            is_past = np.where(mu1 >= mu0, 1, -1) * (readings - mu0) > threshold
+        passed: Flags = is_past | (units == 0)
+        return passed
 
     def survivors_log_odds(self, state: State, alive: Flags) -> Floats:
         return _survivors_log_odds(

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pipeline.models.grid.items import Items
+from pipeline.models.grid.likelihoods.items import Items
 from pipeline.models.grid.populations import Named, Recorded, ThresholdDraw
 from pipeline.models.grid.question import Question
 from pipeline.models.grid.scipy_laws import frozen_law

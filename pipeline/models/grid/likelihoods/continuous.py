@@ -11,7 +11,6 @@ from scipy.special import ndtri
 from pipeline.common.errors import InputError
 from pipeline.models.grid.axis import nearest
 from pipeline.models.grid.batches import BatchTotals
-from pipeline.models.grid.items import GaussianItems, RecordedItems
 from pipeline.models.grid.kinds import Kind
 from pipeline.models.grid.likelihoods.averages import Averages
 from pipeline.models.grid.likelihoods.batch_averages import NoisyBatches
@@ -24,6 +23,7 @@ from pipeline.models.grid.likelihoods.interface import (
     Likelihood,
     Sharing,
 )
+from pipeline.models.grid.likelihoods.items import GaussianItems, RecordedItems
 from pipeline.models.grid.likelihoods.noise import CERTAIN, fit_noise
 from pipeline.models.grid.likelihoods.quasi_binomial import QuasiBinomial
 from pipeline.models.grid.likelihoods.transforms import Identity

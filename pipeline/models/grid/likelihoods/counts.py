@@ -8,7 +8,6 @@ from typing import Self
 import numpy as np
 
 from pipeline.models.grid.batches import BatchTotals
-from pipeline.models.grid.items import PoissonItems, RecordedItems
 from pipeline.models.grid.kinds import Kind
 from pipeline.models.grid.likelihoods.batch_sums import ConjugateBatches
 from pipeline.models.grid.likelihoods.continuous import Continuous, replicates_of
@@ -18,6 +17,7 @@ from pipeline.models.grid.likelihoods.interface import (
     KnownLikelihood,
     Likelihood,
 )
+from pipeline.models.grid.likelihoods.items import PoissonItems, RecordedItems
 from pipeline.models.grid.likelihoods.poisson import Poisson
 from pipeline.models.grid.likelihoods.sums import OneFamily
 from pipeline.models.grid.likelihoods.variance_fit import Ends

@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 
 from pipeline.models.grid.batches import BatchTotals
-from pipeline.models.grid.items import Items
 from pipeline.models.grid.kinds import Kind
+from pipeline.models.grid.likelihoods.items import Items
 from pipeline.models.grid.likelihoods.transforms import Transform
 from pipeline.models.grid.readings import PlainRows, ReadingRows, Totals
 from pipeline.numerics.checks import Flags, Floats, Integers

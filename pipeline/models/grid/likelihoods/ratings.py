@@ -7,10 +7,10 @@ from typing import Self
 import numpy as np
 
 from pipeline.models.grid.batches import BatchTotals
-from pipeline.models.grid.items import DiscreteItems, TiltedItems
 from pipeline.models.grid.kinds import Kind
 from pipeline.models.grid.likelihoods.batch_sums import ConjugateBatches
 from pipeline.models.grid.likelihoods.frequencies import fit_family, tilted
+from pipeline.models.grid.likelihoods.items import DiscreteItems, TiltedItems
 from pipeline.models.grid.likelihoods.sums import OneFamily
 from pipeline.models.grid.likelihoods.tilted import Tilted
 from pipeline.models.grid.readings import PlainRows, ReadingRows, is_run
