@@ -135,15 +135,15 @@ def genes(folder: Path, rng: Generator) -> World:
 Case = Callable[[Path, Generator], World]
 # Each with its number of runs.
 CASES: dict[str, tuple[Case, int]] = {
-    "top 50 captions": (captions, 30),
-    "top 50 simulated pass rates": (best_rates, 40),
-    "bh 0.05, Hedenfalk's genes": (genes, 20),
+    "top 50 captions": (captions, 20),
+    "top 50 simulated pass rates": (best_rates, 20),
+    "bh 0.05, Hedenfalk's genes": (genes, 30),
     "arms, Qwen3 4B less 8B": (versions, 30),
     "cost, MATH": (priced, 60),
     "loss 20, MATH": (partial(math, per_item=200, stages=5, loss=20), 60),
     **{
         f"fixed budget of {each} an item, MATH": (partial(math, per_item=each, stages=5), 60)
-        for each in (9, 10)
+        for each in (8, 10)
     },
 }
 

@@ -26,7 +26,8 @@ def draw_verdicts(axes: Axes, experiment: Experiment, verdicts: pd.DataFrame) ->
     plain = FuncFormatter(lambda value, _: f"{value:,.10g}")
     is_rate = question.get("scale") == [0, 1] and "arms" not in question
     if is_rate and boundaries and 0 < boundaries[0] < _RARE:
-        axes.set_xscale("symlog", linthresh=boundaries[0] / 10, linscale=0.5)
+        first_tick = 10.0 ** math.floor(math.log10(boundaries[0] / 10))
+        axes.set_xscale("symlog", linthresh=first_tick, linscale=0.6)
         axes.set_xlim(0, 1.3)
         axes.xaxis.set_major_formatter(plain)
     marks = _marks(axes, verdicts[verdicts["units"] > 0])
