@@ -15,11 +15,11 @@ from pipeline.models.grid.priors.splines import Deconvolution
 from pipeline.models.grid.region import Region
 from pipeline.numerics.checks import Flags, Floats
 
-_TIES_AT_FIRST = 0.05
-_ODDS_OF_TIES = 2.0  # Before any reading. Thresholds are often put at chance, or at no effect.
+_TIES_AT_FIRST = 0.5  # Over the weight of all others. From less, a narrow peak keeps some ties.
+_ODDS_OF_TIES = 3.0  # Before any reading. Thresholds are often put at chance, or at no effect.
 # The fit's own prior on the logit of a spike's share is Gaussian, with an sd of 7.6. Here are its
 # density, and its chance of a spike that is too small to show.
-_LOGIT_DENSITY, _NEGLIGIBLE_SPIKES = 1 / 19, 0.45
+_LOGIT_DENSITY, _NEGLIGIBLE_SPIKES = 1 / 19, 0.35
 # Ties are entertained only as far as readings could refute one. Here are the log likelihood ratios
 # against one, for the plainest yes, that are too little and enough. Three of three give 2.1.
 _REFUTING = (2.5, 4.5)
