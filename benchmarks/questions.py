@@ -1,6 +1,6 @@
 """Each question's errors, promised and made, and how long `next` takes for it.
 
-`python -m benchmarks.questions FOLDER` prints the tables in docs/methods/questions.md. FOLDER has
+`python -m benchmarks.questions FOLDER` prints the figures in docs/methods/questions.md. FOLDER has
 the public data that the page names. Each run goes through `next_stage` and `decide`.
 `python -m benchmarks questions` times `next`, and needs no data.
 """
@@ -127,8 +127,12 @@ def best_rates(folder: Path, rng: Generator) -> World:
     return World.of_rates(rng.beta(2, 5, 1000), {"top": 50}, 20, 4)
 
 
-def genes(folder: Path, rng: Generator) -> World:
+def genes(folder: Path, rng: Generator, fresh: bool = False) -> World:
+    """`fresh` p-values follow the same distribution, without its accidents near the cutoff."""
     p_values = pd.read_csv(folder / "hedenfalk-p.csv")["p"].to_numpy()
+    if fresh:
+        shares = np.linspace(0, 1, 30) ** 3
+        p_values = np.interp(rng.random(p_values.size), shares, np.quantile(p_values, shares))
     return World.of_rates(p_values, {"bh": 0.05}, 1000, 5)
 
 
@@ -138,13 +142,11 @@ CASES: dict[str, tuple[Case, int]] = {
     "top 50 captions": (captions, 20),
     "top 50 simulated pass rates": (best_rates, 20),
     "bh 0.05, Hedenfalk's genes": (genes, 30),
+    "bh 0.05, fresh p-values like those": (partial(genes, fresh=True), 40),
     "arms, Qwen3 4B less 8B": (versions, 30),
     "cost, MATH": (priced, 60),
     "loss 20, MATH": (partial(math, per_item=200, stages=5, loss=20), 60),
-    **{
-        f"fixed budget of {each} an item, MATH": (partial(math, per_item=each, stages=5), 60)
-        for each in (8, 10)
-    },
+    "fixed budget, MATH": (partial(math, per_item=10, stages=5), 60),
 }
 
 
