@@ -9,7 +9,7 @@ name: quick                  # the study's name
 store: results/${name}.zarr  # where results go: a folder, or s3://bucket/study.zarr
 figures: [errors]            # also stages, variations, frontier, policy, fig1, fig2, fig3
 
-policies: [na, olfc, dsb]    # also optimal, learnt, ds, st, stb, apt, lsa, fwt, optkg, yours
+policies: [na, olfc, dsb]    # also optimal, learnt, halving, ds, st, stb, apt, lsa, fwt, optkg
 p0: [0.1]                    # the probability that a test's true answer is yes
 B: [1, 3, 10, 30]            # the budget, in units of measurement per test
 T: [2, 3]                    # the number of stages in which the budget is spent

@@ -61,6 +61,12 @@ def test_every_option_has_one_entry(command, capsys):
     assert sorted(name for name in entries(table) if name.startswith("--")) == sorted(flags)
 
 
+def test_every_policy_has_one_entry():
+    guide = (ROOT / "docs/studies.md").read_text(encoding="utf-8")
+    table = guide.split("| Label |")[1].split("\n\n")[0]
+    assert sorted(entries(table)) == sorted(POLICIES)
+
+
 def test_every_figure_has_one_entry():
     assert sorted(entries(page("study-commands.md").split("### Figures")[1])) == sorted(FIGURES)
 
