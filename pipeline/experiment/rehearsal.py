@@ -1,4 +1,4 @@
-"""Choosing a campaign's policy by rehearsing it: in the model, or on a labelled pilot."""
+"""Choosing an experiment's policy by rehearsing it: in the model, or on a labelled pilot."""
 
 import math
 import warnings

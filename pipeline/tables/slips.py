@@ -21,7 +21,7 @@ _FEWEST_IN_A_COPY = 5  # distinct readings
 
 
 def with_units_of_next(table: Table) -> Table:
-    """`ignore: [units]`, given for another table, must not turn a filled-in `next` into singles."""
+    """`ignore: [units]`, given for another table, must leave a filled-in `next` its units."""
     ignored, start = table.keys.names("ignore"), [t for t in table.header[:3] if t != "arm"][:2]
     others = tuple(title for title in ignored if column_name(title) != "units")
     if start != ["item", "units"] or others == ignored or len(table.titles("value")) != 1:
@@ -44,8 +44,8 @@ class Review:
         stages = table["stage"].texts()[1] if "stage" in table else np.zeros_like(items)
         self.groups = grouped(items, stages)  # an item in one stage
         self._batches, self._values = batches, table.titles("value")
-        self._are_singles = len(self._values) == 1 and "units" not in table
-        self._are_singles &= entries.row.size == len(table)
+        self._one_a_row = len(self._values) == 1 and "units" not in table
+        self._one_a_row &= entries.row.size == len(table)
 
     def refuse_slips(self) -> None:
         if not self.present.row.size or self.table.is_journal or self.table.stacked:
@@ -105,7 +105,7 @@ class Review:
 
     def _spread_without_units(self) -> None:
         table = self.table
-        if "sd" in table and self._are_singles and self.groups.max() + 1 == len(table):
+        if "sd" in table and self._one_a_row and self.groups.max() + 1 == len(table):
             table.refuse(
                 table["sd"],
                 rough_numbers(table, "sd") > 0,
@@ -129,7 +129,7 @@ class Review:
             self._refuse_unused(kin, filled, effect, value=[*values, *map(table.title, kin)])
 
     def _units(self, at: int, title: str) -> None:
-        if not (self._are_singles and titles.is_count(title)):
+        if not (self._one_a_row and titles.is_count(title)):
             return
         counts = rough_numbers(self.table, at)
         is_whole = not (counts % 1 > 0).any() or titles.resembles(title, ["units"])

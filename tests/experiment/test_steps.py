@@ -20,7 +20,7 @@ def readings(*rows):
     return pd.DataFrame(rows, columns=["item", "stage", "value", "units"])
 
 
-def campaign(plan, rng):
+def experiment(plan, rng):
     """A simulated experiment driven only through next and decide: its readings and its errors."""
     truth = rng.random(len(plan.items)) < 0.1
     means, taken = truth * rng.normal(1, 0.25, truth.size), []
@@ -30,11 +30,11 @@ def campaign(plan, rng):
     return pd.concat(taken), np.count_nonzero(decide(plan, *taken)["decision"] != truth)
 
 
-def test_a_campaign_has_the_loss_that_the_study_predicts(sweep):
+def test_an_experiment_has_the_loss_that_the_study_predicts(sweep):
     plan = Plan(items=names(5000), prior=PRIOR, budget=25_000, stages=3, max_units=16)
     rng, errors = np.random.default_rng(0), []
     for _ in range(25):
-        taken, count = campaign(plan, rng)
+        taken, count = experiment(plan, rng)
         errors.append(count)
         assert taken["units"].sum() == 25_000
         assert taken.groupby("item")["units"].sum().max() <= 16
@@ -124,7 +124,7 @@ def folder(tmp_path):
     return tmp_path
 
 
-def test_the_commands_keep_names_as_text_through_a_whole_campaign(folder, capsys):
+def test_the_commands_keep_names_as_text_through_a_whole_experiment(folder, capsys):
     def table(*arguments):
         assert (
             plan_command.main([arguments[0], *(str(folder / name) for name in arguments[1:])]) == 0
