@@ -34,22 +34,13 @@ _PAIRS = {
 }
 
 
-class _PairsFormatter(argparse.HelpFormatter):
-    """A pair may be typed as one word or two, which argparse would show as a list."""
-
-    def _format_args(self, action: argparse.Action, default_metavar: str) -> str:
-        return (
-            "LOW HIGH" if action.dest in _PAIRS else super()._format_args(action, default_metavar)
-        )
-
-
 def _fit(arguments: argparse.Namespace) -> None:
     from pipeline.experiment.pilot import fit
     from pipeline.tables.keys import KEYS, TableKeys
 
     keys = TableKeys.from_flags(**{key: getattr(arguments, key) for key in KEYS}).settings
     keys |= {name: getattr(arguments, name) for name in ("hits", "kind", "noise_var", *_SINGLE)}
-    keys |= {name: _pair(getattr(arguments, name)) for name in _PAIRS}
+    keys |= {name: getattr(arguments, name) for name in _PAIRS}
     fitted = fit(arguments.pilot, arguments.labels, arguments.miss_cost, **keys)
     print(fitted.as_yaml())
     if arguments.plot:
@@ -192,9 +183,9 @@ def _print_csv(frame: "pd.DataFrame") -> None:
     write_csv(frame, sys.stdout)
 
 
-def _pair(words: list[str] | None) -> list[str] | None:
-    """Two numbers, whether typed as `1 5`, `1,5` or `[1, 5]`."""
-    return words and " ".join(words).strip("[]").replace(",", " ").split()
+def _shielded(word: str) -> str:
+    """argparse would take a number such as -1e-3 for a flag, but not after a space."""
+    return f" {word}" if re.fullmatch(r"-[\d.]+[eE][-+]?\d+", word) else word
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -212,7 +203,6 @@ def _parser() -> argparse.ArgumentParser:
     def command(function: object, name: str, summary: str, more: str) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}. {more}")
         sub.set_defaults(function=function)
-        sub.formatter_class = _PairsFormatter
         if name != "fit":
             sub.add_argument("plan", help="the plan's YAML file")
         return sub
@@ -225,7 +215,6 @@ def _parser() -> argparse.ArgumentParser:
         "describes their true means. Without it, fit finds two Gaussian groups of items. Either "
         "way, it prints lines to paste into a plan.",
     )
-    fit._negative_number_matcher = re.compile(r"-\.?\d")  # argparse takes -1e-3 for a flag.
     fit.add_argument("pilot", help="a table of readings, with the columns item,value")
     fit.add_argument("--labels", metavar="FILE", help="known answers, with the columns item,label")
     fit.add_argument(
@@ -265,7 +254,7 @@ def _parser() -> argparse.ArgumentParser:
     for name, meaning in _SINGLE.items():
         question.add_argument(f"--{name}", metavar="X", help=meaning)
     for name, meaning in _PAIRS.items():
-        question.add_argument(f"--{name}", nargs="+", help=meaning)
+        question.add_argument(f"--{name}", nargs=2, metavar=("LOW", "HIGH"), help=meaning)
     question.add_argument(
         "--noise-var",
         metavar="V",
@@ -364,7 +353,9 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
-    arguments, more = parser.parse_known_args(argv)
+    arguments, more = parser.parse_known_args(
+        [*map(_shielded, sys.argv[1:] if argv is None else argv)]
+    )
     words = getattr(arguments, "readings", getattr(arguments, "overrides", None))
     if more and (any(word.startswith("-") for word in more) or words is None):
         parser.error(f"unrecognized arguments: {' '.join(more)}")

@@ -12,6 +12,7 @@ from pipeline.models.catalogue import Limits
 from pipeline.models.recording import Recording
 from pipeline.models.two_group.model import TwoGroups
 from pipeline.models.two_group.spec import TwoGroupSpec
+from pipeline.policies.optimal import Following
 from pipeline.simulation.replay import cross_fit
 from pipeline.tables.pilots import read_pilot
 from tests.support import DATA, assert_same_bits, needs_data
@@ -225,7 +226,7 @@ def test_a_rehearsed_program_is_followed_only_if_it_has_the_plans_limits(
     unrehearsed, solved, solve = next_stage(Plan(**keys), first), [], TwoGroups.program
     monkeypatch.setattr(TwoGroups, "program", lambda *given: solved.append(1) or solve(*given))
     monkeypatch.setattr(
-        rehearsal, "expected_loss", lambda _, policy, *more: not hasattr(policy, "bound")
+        rehearsal, "expected_loss", lambda _, policy, *more: not isinstance(policy, Following)
     )
     assert next_stage(Plan(**keys, pilot=simulated), first).equals(unrehearsed)
     assert len(solved) == programs

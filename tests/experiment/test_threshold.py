@@ -83,7 +83,7 @@ def test_the_commands_need_no_items_to_decide_and_fit_prints_a_plan(tmp_path, ca
     rng, file = np.random.default_rng(0), tmp_path / "ratings.csv"
     stars = 1 + rng.binomial(4, np.repeat(rng.random(60), 9))
     pd.DataFrame({"film": np.repeat(np.arange(60), 9), "stars": stars}).to_csv(file, index=False)
-    question = ["--kind", "rating", "--scale", "1", "5", "--between", "2,4"]
+    question = ["--kind", "rating", "--scale", "1", "5", "--between", "2", "4"]
     tables = ["--columns", "item=film,value=stars", "--plot", str(tmp_path / "fit.png")]
     assert command.main(["fit", str(file), *question, *tables]) == 0
     keys = yaml.safe_load(capsys.readouterr().out)

@@ -6,12 +6,11 @@ import pytest
 from scipy import stats
 
 from pipeline import State, run, summarize
-from pipeline.models.grid.model import Threshold
 from pipeline.models.recording import Recording
 from pipeline.numerics.streams import generator
 from pipeline.simulation.recorded_draw import RecordedDraw
 from pipeline.tables.readings import read_readings
-from tests.models.grid.cases import checked
+from tests.models.grid.cases import simulated
 
 COPIES = 4000
 
@@ -19,7 +18,7 @@ COPIES = 4000
 def read_in_stages(row, *stages):
     """The states of many tests that all read one recorded item."""
     recording = Recording.of(read_readings(pd.DataFrame({"item": "a"} | row)), np.array([True]))
-    model = Threshold(checked({"kind": "continuous", "above": 0}), COPIES, None)
+    model = simulated("norm", [], kind="continuous", above=0, n=COPIES)
     draw = RecordedDraw(recording, np.zeros(COPIES, int), (0,), generator((0,)))
     states = [State.start(model, 0, len(stages))]
     for units in stages:
@@ -58,7 +57,7 @@ def test_replicates_come_in_the_order_of_a_whole_shuffle(longest, earlier_reads)
     lengths = rng.integers(1, longest, 200)
     recording = Recording(rng.normal(size=lengths.sum()), lengths, lengths > 5)
     draw = RecordedDraw(recording, np.arange(200), (0,), generator((0,)))
-    model = Threshold(checked({"kind": "continuous", "above": 0}), 200, None)
+    model = simulated("norm", [], kind="continuous", above=0, n=200)
     spent, units = rng.integers(0, 9, (2, 200)).astype(float)
     size = draw.nbytes
     for _ in range(earlier_reads):
@@ -81,7 +80,7 @@ def test_replicates_come_in_the_order_of_a_whole_shuffle(longest, earlier_reads)
 def test_threads_that_share_a_draw_read_what_one_would(length):
     values = np.random.default_rng(0).normal(size=COPIES * length)
     recording = Recording(values, np.full(COPIES, length), np.zeros(COPIES, bool))
-    model = Threshold(checked({"kind": "continuous", "above": 0}), COPIES, None)
+    model = simulated("norm", [], kind="continuous", above=0, n=COPIES)
 
     def means(mapping):
         draw = RecordedDraw(recording, np.arange(COPIES), (0,), generator((0,)))

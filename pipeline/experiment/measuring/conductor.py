@@ -18,6 +18,7 @@ from pipeline.common import fields
 from pipeline.common.errors import InputError, InputWarning, StudyError
 from pipeline.common.progress import bar
 from pipeline.common.terminal import counted, say
+from pipeline.common.usercode.randomness import preserved
 from pipeline.experiment.call_settings import CallSettings
 from pipeline.experiment.experiment import Experiment
 from pipeline.experiment.measuring.call_queue import CallQueue
@@ -73,9 +74,10 @@ def conduct(
     """
     plan = plan if isinstance(plan, Plan) else Plan.read(plan)
     calling = plan.calling.but(concurrency=concurrency, retries=retries, timeout=timeout)
-    experiment = carry_out(plan, measure, journal, calling, same_measurement, client=client)
-    verdicts = experiment.verdicts()
-    say(comparison(experiment))
+    with preserved():  # Dask draws from `random`.
+        experiment = carry_out(plan, measure, journal, calling, same_measurement, client=client)
+        verdicts = experiment.verdicts()
+        say(comparison(experiment))
     return verdicts
 
 
