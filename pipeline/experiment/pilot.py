@@ -86,6 +86,11 @@ def fit(
         raise InputError("labels or a threshold already say which items are hits; leave hits out")
     fields.section("", keys, KEYS)
     if threshold:
+        if labels is None and all(each is None for each in (above, below, between, outside)):
+            raise InputError(
+                "nothing says which items are wanted; give above, below, between or outside, "
+                "or else labels"
+            )
         return _learnt({"pilot": {"readings": pilot, "labels": labels}} | question | keys)
     readings, known = read_pilot(pilot, labels, TableKeys.checked(**keys))
     with progress("Fitting the two groups"):

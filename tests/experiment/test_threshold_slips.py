@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pipeline import Plan, decide, size
+from pipeline import Plan, decide, fit, size
 from pipeline import plan as command
 from tests.support import standard_error
 
@@ -124,3 +124,9 @@ def test_items_listed_in_a_plan_keep_their_spelling(tmp_path):
         f"items: [{', '.join(names)}]\nkind: binary\nabove: 0.5"
     )
     assert Plan.read(path).items == names
+
+
+def test_fit_without_a_question_offers_only_the_questions_that_it_takes():
+    pilot = replicates(np.linspace(-1, 1, 40), 8, np.random.default_rng(0))
+    with pytest.raises(ValueError, match="give above, below, between or outside, or else labels"):
+        fit(pilot, kind="continuous")
