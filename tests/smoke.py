@@ -42,7 +42,13 @@ def main(folder):
     rows = (f"item {i},{value}\n" for i, row in enumerate(values) for value in row)
     (folder / "pilot.csv").write_text("item,value\n" + "".join(rows))
     assert "noise_var" in command("plan", "fit", folder / "pilot.csv")
-    print("A study, its report and a fit all ran.")
+
+    plan = pipeline.Plan(items=range(200), kind="continuous", above=1, budget=1600, stages=2)
+    verdicts = pipeline.conduct(
+        plan, lambda item, units, rng: rng.normal(means[int(item)], 1, units), folder / "run.csv"
+    )
+    assert np.mean(verdicts["decision"] == (means > 1)) > 0.95
+    print("A study, its report, a fit and an experiment all ran.")
 
 
 if __name__ == "__main__":
