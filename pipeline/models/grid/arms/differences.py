@@ -9,27 +9,12 @@ import numpy as np
 
 from pipeline.models.grid.arms.levels import Levels
 from pipeline.models.grid.likelihoods.interface import Evidence, Selection
+from pipeline.models.grid.likelihoods.transforms import Identity
 from pipeline.numerics.checks import Floats, Integers
 
 _LEVEL_SCORES = np.linspace(-4.5, 4.5, 17)  # The edges of the cells that a level is summed over.
 _TABLE_REACH, _TABLE_STEPS = 10.0, 80  # In standard errors, each way; and in all.
 _ROWS_AT_ONCE = 32
-
-
-@dataclass(frozen=True)
-class Interval:
-    """The `Transform` that leaves a difference as it is."""
-
-    ends: tuple[float, float]
-
-    def position(self, means: Floats) -> Floats:
-        return means
-
-    def mean_at(self, positions: Floats) -> Floats:
-        return positions
-
-    def stretch(self, means: Floats) -> Floats:
-        return np.ones(means.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +44,9 @@ class Differences:
         return self[first], codes
 
     @cached_property
-    def transform(self) -> Interval:
+    def transform(self) -> Identity:
         low, high = self._support
-        return Interval((low - high, high - low))
+        return Identity((low - high, high - low))
 
     @cached_property
     def units(self) -> Floats:

@@ -27,7 +27,7 @@ class Transform(Protocol):
 
 @dataclass(frozen=True)
 class Identity:
-    ends = (-math.inf, math.inf)
+    ends: tuple[float, float] = (-math.inf, math.inf)
 
     def position(self, means: Floats) -> Floats:
         return means
