@@ -64,7 +64,7 @@ class Experiment:
             raise InputError("the plan needs `items`, a table with a column `item`, to start from")
         if len(items) > fields.MOST_TESTS:
             raise InputError(f"there are {len(items):,} items; the limit is {fields.MOST_TESTS:,}")
-        _warn_of_absent_stage(readings)
+        _refuse_missing_stage(readings)
         model = plan.approach.model(len(items), readings)
         state = State.start(model, spendable(model, plan.budget or 0.0), stages)
         columns = [getattr(readings, name) for name in StageRows._fields]
@@ -218,14 +218,15 @@ def _lost(readings: Readings, series: int) -> Lost:
     return Lost(*(each.astype(np.float64) for each in counts))
 
 
-def _warn_of_absent_stage(readings: Readings) -> None:
+def _refuse_missing_stage(readings: Readings) -> None:
+    """Its readings would be left out of the verdicts, and its share of the budget spent again."""
     rows = np.bincount(readings.stage)[1:]
     if not rows.all():
-        warnings.warn(
-            f"there are readings of stage {rows.size} but none of stage {rows.argmin() + 1}, which "
-            "is taken to have spent nothing. Give the files of all the stages so far",
-            InputWarning,
-            stacklevel=4,
+        readings.refuse_unless_accepted(
+            "missing_stage",
+            int(readings.stage.argmax()),
+            f"there are readings of stage {rows.size} but none of stage {rows.argmin() + 1}. If it "
+            "was measured, give the files of all the stages so far.",
         )
 
 

@@ -22,7 +22,7 @@ MEASURES = ("value", "successes", "trials", "failures", "counts", "items")
 ROLES = ("item", "stage", *MEASURES, "units", "sd", "batch", "arm", "label", "cost", "ignore")
 # What `accept` may list: signs of a slip that sound data can show too.
 CHECKS = ["repeated_units", "repeated_rows", "summary_row", "similar_names", "similar_values"]
-CHECKS += ["extreme_values", "scale"]
+CHECKS += ["extreme_values", "scale", "missing_stage"]
 _MAY_BE_SEVERAL = ("item", "value", "items", "batch", "ignore")
 _MAY_BE_SHARED = ("label", "cost", "batch")
 # Those that read back the same without their quotes, unlike 007 and 3.10.

@@ -125,11 +125,14 @@ def test_steps_that_lack_something_say_what():
         size(Plan(items=ITEMS, kind="binary", above=0.5), 5)
 
 
-def test_a_forgotten_stage_draws_a_warning():
-    plan = Plan(items=["a", "b"], kind="binary", above=0.5, budget=20, stages=3)
+def test_a_forgotten_stage_is_refused_unless_it_spent_nothing():
+    keys = {"items": ["a", "b"], "kind": "binary", "above": 0.5, "budget": 20, "stages": 3}
     second = pd.DataFrame({"item": list("aabb"), "stage": 2, "value": [0, 1, 1, 1]})
-    with pytest.warns(UserWarning, match="readings of stage 2 but none of stage 1"):
-        next_stage(plan, second)
+    for step in (next_stage, decide):
+        with pytest.raises(ValueError, match=r"(?s)none of stage 1.*accept: \[missing_stage\]"):
+            step(Plan(**keys), second)
+    coming = next_stage(Plan(**keys, accept="missing_stage"), second)
+    assert (coming.attrs["stage"], coming.attrs["budget_left"]) == (3, 16)
 
 
 def test_a_table_given_in_place_of_the_plan_is_refused(tmp_path):
