@@ -7,18 +7,24 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit, logit
 
 from pipeline.experiment.rehearsal import depth_of
 from pipeline.experiment.settings import Common
 from pipeline.experiment.threshold import ThresholdApproach
 from pipeline.models.grid.model import Threshold
+from pipeline.models.grid.own_priors import OwnPriors
+from pipeline.models.lost_readings import Biases
 from pipeline.models.recording import Recording
 from pipeline.models.state import State
+from pipeline.numerics.checks import Floats
 from pipeline.policies.learnt import Learnt
 from pipeline.policies.uniform import Uniform
 from pipeline.simulation.replay import Resampled
+from pipeline.tables.readings import Readings
 
 _MOST_ITEMS, _ITEMS_TO_REPLAY, _MOST_TRIALS = 2000, 6000, 12
+_SUREST = 700.0  # In log-odds.
 
 
 class LabelledApproach(ThresholdApproach):
@@ -59,3 +65,24 @@ class LabelledApproach(ThresholdApproach):
             for stages, name, budget in budgets[["stages", "replayed_policy", "budget"]].to_numpy()
         ]
         budgets.attrs["replay_cap"] = depth
+
+
+class OwnPriorsApproach(LabelledApproach):
+    """Each item also keeps its own chance of being an alternative."""
+
+    model_class = OwnPriors
+
+    def __init__(
+        self, given: Mapping[str, Any], common: Common, pilot: Recording, shares: Floats
+    ) -> None:
+        super().__init__(given, common, pilot, float(shares.mean()))
+        self._shares = shares
+
+    def model(self, n: int, readings: Readings | None = None) -> OwnPriors:
+        return replace(cast(OwnPriors, super().model(n, readings)), shares=self._shares)
+
+    def chances_of_yes(self, state: State, biases: Biases) -> Floats:
+        offsets = state.belief.offsets[biases.items, None]
+        # A certain prior outweighs even readings that round to certainty.
+        common = logit(super().chances_of_yes(state, biases)).clip(-_SUREST, _SUREST)
+        return np.asarray(expit(common + offsets))

@@ -10,7 +10,6 @@ import numpy as np
 
 from pipeline.experiment.approach import Curve
 from pipeline.experiment.budgets import interpolated
-from pipeline.models.grid.distribution import Distribution
 from pipeline.models.grid.likelihoods.interface import KnownLikelihood
 from pipeline.models.grid.likelihoods.items import Items
 from pipeline.models.grid.model import Threshold
@@ -54,8 +53,7 @@ class SimulatedForecast:
             costs=repeated(model.costs),
             target_loss=None,
         )
-        assert told.prior.known is not None
-        means = random.permutation(_quantiles(told.prior.known, told.n))
+        means = told.typical_means(random)
         likelihood = cast(KnownLikelihood, told.likelihood)
         self._items = likelihood.items(told.series_means(means, random))
         self._model = replace(told, population=_Same(told.question.answers(means), self._items))
@@ -127,10 +125,3 @@ class _Sharing:
         width = self.scale.size // doubts.scores.size
         worths, saturations = doubts.worths * self.scale[::width], width * self.saturations[::width]
         return doubts._replace(worths=worths, saturations=saturations)
-
-
-def _quantiles(distribution: Distribution, n: int) -> Floats:
-    below, levels = np.cumsum(distribution.weights), (np.arange(n) + 0.5) / n
-    if distribution.edges is None:
-        return distribution.means[np.searchsorted(below / below[-1], levels)]
-    return np.interp(levels, np.r_[0, below / below[-1]], distribution.edges)

@@ -50,12 +50,13 @@ from pipeline.simulation.worlds import Simulated
 from pipeline.tables.readings import Readings
 
 _RANGES = {"p": (0, 1), "mu0": (), "mu1": (), "var0": (0,), "var1": (0,)}
+_GROUPS = FIELDS[1:]
 _MOST_PER_TEST, _MOST_SIMULATED = 1e9, 2.0**20
 _TESTS_TO_SIMULATE = 30_000
 _SIMULATED_TOLERANCE = 0.003
 _OWN_PRIORS = (
-    "The probabilities still rest on it, since the items have priors of their own. With one prior "
-    "for all, the distributions that the pilot shows for each label would be used instead"
+    "The probabilities still rest on it, since the items have means or variances of their own. "
+    "Without those, the distributions that the pilot shows for each label would be used instead"
 )
 
 
@@ -87,22 +88,26 @@ class TwoGroupApproach:
         return Recording.of(readings, labels, self.noise_var)
 
     def suited_to_pilot(self) -> Approach:
-        if self.pilot is None or not self._has_one_prior:
+        if self.pilot is None or not self._has_common_groups:
             return self
-        prior = Belief(*(float(np.ravel(getattr(self.prior, name))[0]) for name in FIELDS))
+        p = np.ravel(self.prior.p)
+        groups = (float(np.ravel(getattr(self.prior, name))[0]) for name in _GROUPS)
+        prior = Belief(float(p.mean() if np.ptp(p) else p[0]), *groups)
         problem = TwoGroups(prior, self.pilot.labels.size, self.noise_var, self.common.miss_cost)
         if (worst := misfit(problem, self.pilot)) is None:
             return self
-        from pipeline.experiment.labelled import LabelledApproach  # Slow to import.
+        from pipeline.experiment.labelled import LabelledApproach, OwnPriorsApproach  # Slow.
 
         instead = "The distributions that the pilot shows for each label are used instead"
         warn_of_misfit(worst, instead)
-        return LabelledApproach(self._given, self.common, self.pilot, float(problem.p))
+        if np.ptp(p):
+            return OwnPriorsApproach(self._given, self.common, self.pilot, p)
+        return LabelledApproach(self._given, self.common, self.pilot, float(p[0]))
 
     @property
-    def _has_one_prior(self) -> bool:
-        """A pilot's distributions cannot replace what is known of each item."""
-        return not any(np.ptp(getattr(self.prior, name)) for name in FIELDS)
+    def _has_common_groups(self) -> bool:
+        """A pilot's distributions cannot replace those that are given for each item."""
+        return not any(np.ptp(getattr(self.prior, name)) for name in _GROUPS)
 
     def model(self, n: int, readings: Readings | None = None) -> TwoGroups:
         common = self.common
@@ -150,7 +155,7 @@ class TwoGroupApproach:
         return ""
 
     def review(self, state: State) -> None:
-        if self.pilot is not None and not self._has_one_prior:
+        if self.pilot is not None and not self._has_common_groups:
             model = replace(cast(TwoGroups, state.problem), fdr=None)
             check = rehearse(model, float(state.spent.sum()), 1, self.pilot, only_uniform=True)
             warn_of_misfit(worst_of([check]), _OWN_PRIORS)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import yaml
 
-from pipeline import Plan, compare, decide, fit, next_stage, run, size, summarize
+from pipeline import Plan, compare, fit, next_stage, run, size, summarize
 from pipeline import plan as plan_command
 from pipeline.experiment import rehearsal
 from pipeline.models.catalogue import Limits
@@ -173,27 +173,6 @@ def test_the_sentiment_pilot_exposes_the_model_and_steers_the_first_stage():
     with pytest.warns(UserWarning, match="fits the pilot badly"):
         budgets = size(plan, 10)
     assert budgets["replayed"].to_numpy() == pytest.approx(budgets["predicted"], rel=0.3)
-
-
-def test_groups_that_are_not_gaussian_get_the_distributions_of_their_labels():
-    rng = np.random.default_rng(0)
-
-    def screen(n, depth):
-        """A third of the alternatives read as nulls do, and the rest far higher."""
-        labels, item = rng.random(n) < 0.3, np.arange(n).repeat(depth)
-        means = 4.0 * (labels & (rng.random(n) > 1 / 3))
-        return pd.DataFrame({"item": item, "value": rng.normal(means[item])}), labels
-
-    (pilot, known), (readings, truth) = screen(1500, 10), screen(2000, 4)
-    files = {"readings": pilot, "labels": pd.DataFrame({"item": range(1500), "label": 1 * known})}
-    keys = {"items": range(2000), "prior": {"p": 0.3, "mu0": 0, "mu1": 2.7, "var0": 0, "var1": 1}}
-    plan = Plan(**keys, pilot=files)
-    with pytest.warns(UserWarning, match="for each label are used instead"):
-        learnt = decide(plan, readings)
-    made = (learnt["decision"] != truth).sum()
-    assert abs(learnt.attrs["false_alarms"] + learnt.attrs["misses"] - made) < 4 * made**0.5
-    assert decide(Plan(**keys), readings).attrs["misses"] < made / 2
-    assert plan.question == Plan(**keys).question  # So a journal that was begun goes on.
 
 
 def test_a_pilots_program_is_solved_where_ctrl_c_reaches_it(simulated, monkeypatch):

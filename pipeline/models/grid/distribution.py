@@ -1,6 +1,6 @@
 """A distribution of the items' true means, on a grid, split by the answer to the question."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -40,6 +40,19 @@ class Distribution:
         yes = region.answers(self.means)
         null, alternative = self.weights * ~yes, self.weights * yes
         return Distribution(self.means, null, alternative, region.boundaries, self.edges)
+
+    def with_share(self, share: float) -> "Distribution":
+        """The same distribution for each answer, with another chance of a yes."""
+        null = self.null * ((1 - share) / self.null.sum())
+        alternative = self.alternative * (share / self.alternative.sum())
+        return replace(self, null=null, alternative=alternative)
+
+    def quantiles(self, n: int) -> Floats:
+        """The means at the middles of `n` equal shares."""
+        below, levels = np.cumsum(self.weights), (np.arange(n) + 0.5) / n
+        if self.edges is None:
+            return self.means[np.searchsorted(below / below[-1], levels)]
+        return np.interp(levels, np.r_[0, below / below[-1]], self.edges)
 
     def crossings(self, miss_cost: float) -> tuple[float, ...]:
         """The means at which the best decision changes, for an item whose mean is known."""

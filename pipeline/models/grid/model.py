@@ -119,7 +119,7 @@ class Threshold(Model):
         return question.boundaries
 
     @property
-    def p(self) -> float:
+    def p(self) -> Floats | float:
         if self.list_length is not None:
             return self.list_length / self.n
         return 0.5 if self.prior.known is None else self.prior.known.share
@@ -136,6 +136,11 @@ class Threshold(Model):
     def asked_about(self, means: Floats) -> Floats:
         """From the means of a state's series to those that the question is about."""
         return means
+
+    def typical_means(self, random: np.random.Generator) -> Floats:
+        """For each item, a mean from the known prior. Together they have its very quantiles."""
+        assert self.prior.known is not None
+        return random.permutation(self.prior.known.quantiles(self.n))
 
     def series_means(self, means: Floats, random: np.random.Generator) -> Floats:
         """The reverse of `asked_about`, with a draw of anything that those leave open."""

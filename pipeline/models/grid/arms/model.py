@@ -40,7 +40,7 @@ class TwoArms(Threshold):
         return 2 * self.n
 
     @cached_property
-    def p(self) -> float:
+    def p(self) -> Floats | float:
         if self.population is None:
             return super().p
         draws = range(math.ceil(_ITEMS_FOR_SHARE / self.n))

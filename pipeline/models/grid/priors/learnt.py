@@ -81,6 +81,4 @@ def learn_labelled(evidence: Evidence, labels: Flags, share: float | None = None
         cells.expected_items(pilot[(pilot.units > 0) & (labels == h)]) for h in (0, 1)
     )
     share = float(labels.mean()) if share is None else share
-    null *= (1 - share) / null.sum()
-    alternative *= share / alternative.sum()
-    return Distribution(cells.means, null, alternative, (), cells.edges)
+    return Distribution(cells.means, null, alternative, (), cells.edges).with_share(share)
