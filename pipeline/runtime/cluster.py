@@ -28,10 +28,6 @@ _SETTINGS = {
     "distributed.worker.profile.enabled": False,
     # Steps queue on the worker that holds their input. Another would idle for Dask's whole second.
     "distributed.scheduler.work-stealing-interval": "100ms",
-    # At Dask's own intervals, two workers and their scheduler spend a tenth of a core on these.
-    "distributed.admin.tick.interval": "500ms",
-    "distributed.admin.system-monitor.interval": "2s",
-    "distributed.worker.memory.monitor-interval": "250ms",
     # These logs keep whole batches of messages alive, tasks and all.
     "distributed.admin.low-level-log-length": 10,
     # Dask has workers return freed memory at once, and so does a thread's own malloc arena past
