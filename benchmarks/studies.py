@@ -75,10 +75,10 @@ def scaling(folder: Path) -> Iterator[Measure]:
             yield Measure(name, after / before, "× time", f"{before:.1f} s, {after:.1f} s")
 
 
-def busy_slots(folder: Path, threads: int, trials: int, workers: int = 2) -> tuple[float, str]:
+def busy_slots(folder: Path, threads: int, trials: int) -> tuple[float, str]:
     """The percentage of the threads' time that went on sleeping trials, over a whole `run`."""
-    options = {"threads_per_worker": threads // workers}
-    spec = ClusterSpec("distributed.LocalCluster", options, workers=workers)
+    options = {"threads_per_worker": threads // 2}
+    spec = ClusterSpec("distributed.LocalCluster", options, workers=2)
     study = ("policies=[]", "model.n=4", "B=1", "T=1", f"store='{folder}/slots.zarr'")
     with connect(spec) as client:
 
@@ -104,8 +104,6 @@ def slots(folder: Path) -> Iterator[Measure]:
         yield Measure(f"{threads:,} slots busy, in a run of 12 s", share, "%", detail=detail)
     share, detail = busy_slots(folder, 1000, 200_000)
     yield Measure("1,000 slots busy, 200,000 trials of 0.3 s", share, "%", detail)
-    share, detail = busy_slots(folder, 1000, 200_000, workers=1)
-    yield Measure("  all of them threads of one interpreter", share, "%", detail)
 
 
 def driver(folder: Path) -> Iterator[Measure]:
