@@ -5,7 +5,6 @@ public data that the page names. Each run goes through `next_stage` and `decide`
 settings. Runs ignore the advice on `batches`, so a stage is one batch unless a case says otherwise.
 """
 
-import argparse
 import warnings
 from collections.abc import Callable
 from functools import cache, partial
@@ -18,6 +17,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy.special import expit, logit
 
+from benchmarks.cases import chosen
 from pipeline import Plan, decide, next_stage
 
 Array = NDArray[Any]
@@ -221,21 +221,16 @@ def runs(case: Case, folder: Path, effort: float) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser("python -m benchmarks.promises")
-    parser.add_argument("folder", type=Path, help="of the recorded data")
-    parser.add_argument("cases", nargs="*", help="only those whose names have one of these words")
-    parser.add_argument("--effort", type=float, default=1, help="multiplies the number of runs")
-    arguments = parser.parse_args()
+    cases, folder, effort = chosen("promises", RECORDED | SIMULATED)
     print(
         "case | runs | promised | made | plain means | false at 5% | in the 90% interval | reported"
     )
-    for name, case in (RECORDED | SIMULATED).items():
-        if any(word in name for word in arguments.cases or [""]):
-            found = runs(case, arguments.folder, arguments.effort)
-            mean, error = found.mean(), found.sem()
-            print(
-                f"{name} | {len(found)} | {mean['promised']:.1f} | {mean['made']:.1f} ± "
-                f"{error['made']:.1f} | {mean['plain']:.1f} | {mean['false']:.1f} ± "
-                f"{error['false']:.1f}% | {mean['covered']:.0f}% | {mean['reported']:.0f}%",
-                flush=True,
-            )
+    for name, case in cases.items():
+        found = runs(case, folder, effort)
+        mean, error = found.mean(), found.sem()
+        print(
+            f"{name} | {len(found)} | {mean['promised']:.1f} | {mean['made']:.1f} ± "
+            f"{error['made']:.1f} | {mean['plain']:.1f} | {mean['false']:.1f} ± "
+            f"{error['false']:.1f}% | {mean['covered']:.0f}% | {mean['reported']:.0f}%",
+            flush=True,
+        )

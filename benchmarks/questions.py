@@ -5,7 +5,6 @@ the public data that the page names. Each run goes through `next_stage` and `dec
 `python -m benchmarks questions` times `next`, and needs no data.
 """
 
-import argparse
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -20,6 +19,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy.stats import false_discovery_control
 
+from benchmarks.cases import chosen
 from benchmarks.experiments import PRIOR, N
 from benchmarks.timing import Measure, command
 from pipeline import Plan, decide, next_stage
@@ -209,13 +209,8 @@ def _time_next(folder: Path, keys: dict[str, Any], readings: pd.DataFrame) -> fl
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser("python -m benchmarks.questions")
-    parser.add_argument("folder", type=Path, help="of the recorded data")
-    parser.add_argument("cases", nargs="*", help="only those whose names have one of these words")
-    parser.add_argument("--effort", type=float, default=1, help="multiplies the number of runs")
-    arguments = parser.parse_args()
-    for name, (case, count) in CASES.items():
-        if any(word in name for word in arguments.cases or [""]):
-            found = runs(case, arguments.folder, max(round(count * arguments.effort), 2))
-            cells = (f"{key} {found[key].mean():.1f} ± {found[key].sem():.1f}" for key in found)
-            print(name, f"{len(found)} runs", *cells, sep=" | ", flush=True)
+    cases, folder, effort = chosen("questions", CASES)
+    for name, (case, count) in cases.items():
+        found = runs(case, folder, max(round(count * effort), 2))
+        cells = (f"{key} {found[key].mean():.1f} ± {found[key].sem():.1f}" for key in found)
+        print(name, f"{len(found)} runs", *cells, sep=" | ", flush=True)
