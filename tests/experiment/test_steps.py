@@ -60,7 +60,7 @@ def test_next_goes_by_what_was_measured_whatever_the_order():
 @pytest.mark.parametrize(
     ("rows", "reason"),
     [
-        ([("a", 2, 0.0, 1)], "stages are used up"),
+        ([("a", 1, 0.3, 1), ("a", 2, 0.2, 1)], "stages are used up"),
         ([("a", 1, 0.0, 11)], "budget is used up"),
         ([("a", 1, 0.0, 4), ("b", 1, 1.0, 4)], "max_units"),
     ],
