@@ -58,18 +58,15 @@ class ConjugateBatches:
 
     def log_likelihoods(self, ratios: Floats, shifts: Floats, means: Floats) -> Floats:
         batches, family = self.batches, self.family
-        columns = np.array([batches.units, batches.units * batches.mean, shifts])
-        codes = np.arange(shifts.size)
-        if means.ndim == 1:
-            columns, codes = np.unique(columns, axis=1, return_inverse=True)
-        units, sums, shifts = columns
-        # Batches with one shift have the same means, unless the items have means of their own.
-        rows = np.arange(shifts.size)
-        if means.ndim == 1:
-            shifts, rows = np.unique(shifts, return_inverse=True)
-        own = shifted(
-            means if means.ndim == 1 else means[batches.item], shifts[:, None], self.support
-        )
+        # Whole numbers repeat, so each kind of batch is worked out once for each row of means.
+        grids, of_item = np.unique(np.atleast_2d(means), axis=0, return_inverse=True)
+        of_batch = np.broadcast_to(of_item.ravel(), batches.n)[batches.item]
+        places, rows = np.unique(of_batch + 1j * shifts, return_inverse=True)
+        own = shifted(grids[places.real.astype(np.int64)], places.imag[:, None], self.support)
+        totals = batches.units + 1j * (batches.units * batches.mean)
+        kinds = np.unique(totals, return_inverse=True)[1] * places.size + rows
+        _, firsts, codes = np.unique(kinds, return_index=True, return_inverse=True)
+        units, sums, rows = totals.real[firsts], totals.imag[firsts], rows[firsts]
         logs = np.empty((ratios.size, batches.n, means.shape[-1]))
         for number, ratio in enumerate(ratios):
             if ratio == 0:
@@ -78,7 +75,7 @@ class ConjugateBatches:
                 before = np.array(1 / ratio), own / ratio
                 after = before[0] + units[:, None], before[1][rows] + sums[:, None]
                 each = family.log_normaliser(*after) - family.log_normaliser(*before)[rows]
-            logs[number] = batches.summed(each[codes.ravel()])
+            logs[number] = batches.summed(each[codes])
         return logs
 
 
