@@ -65,7 +65,7 @@ class Column:
         if self.cells.dtype != object:
             return self.cells.astype(float), pa.repeat("", self.cells.size)
         numbers, texts = np.full(self.cells.size, np.nan), self.cells.tolist()
-        if self.kinds == {str} and "".join(texts).isascii():
+        if self._is_ascii:
             return numbers, pc.ascii_trim_whitespace(pa.array(texts))
         numeric = {kind for kind in self.kinds if issubclass(kind, Real | Decimal | np.bool_)}
         for at, cell in enumerate(texts):
@@ -77,5 +77,12 @@ class Column:
 
     def texts(self) -> tuple[list[str], Integers]:
         """The distinct texts in order of first appearance, and each row's position among them."""
-        texts, merged = numbered(list(map(as_text, self.cells)))
+        texts, merged = numbered(self.cell_texts())
         return texts, merged[self.codes]
+
+    def cell_texts(self) -> list[str]:
+        return list(self.cells if self._is_ascii else map(as_text, self.cells))
+
+    @cached_property
+    def _is_ascii(self) -> bool:
+        return self.kinds == {str} and "".join(self.cells).isascii()

@@ -54,8 +54,9 @@ def _header_rows(table: Table) -> Flags:
     found = np.full(len(table), table.format in ("delimited", "workbook") and any(table.header))
     for at in [*table.used, *range(len(table.header))]:
         if found.any():
-            texts, codes = (table.used.get(at) or table.load(at)).texts()
-            found &= np.array([unpadded(text) == table.header[at] for text in texts])[codes]
+            column, title = table.used.get(at) or table.load(at), table.header[at]
+            is_title = np.array([unpadded(text) == title for text in column.cell_texts()])
+            found &= is_title[column.codes]
     for row in range(min(len(table) - 1, _MOST_HEADER_ROWS) if "items" in table else 0):
         cells = [column[row] for column in table.columns["items"]]
         if is_blank(cells):
