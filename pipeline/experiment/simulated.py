@@ -58,6 +58,7 @@ class SimulatedForecast:
         self._items = likelihood.items(told.series_means(means, random))
         self._model = replace(told, population=_Same(told.question.answers(means), self._items))
         self._sharing = _Sharing.of(model, state, told.n_series, random)
+        self._plans_first_stage = model.can_plan(State.start(model, 0, 1))  # As with a pilot.
         each = model.price(np.ones(state.n))
         self.uniform = interpolated(lambda budget: self._loss(budget, 0), each)
         self._curves: Callable[[int], Curve] = cache(
@@ -76,7 +77,7 @@ class SimulatedForecast:
             if not stages:
                 costs = np.ones(state.n) if model.costs is None else model.costs
                 units = evenly(spendable(state.problem, state.budget_left), room, costs)
-            elif not stage:
+            elif not (stage or self._plans_first_stage):
                 units = opening(model, state)
             else:
                 units = model.by_series(state, spending(state, sharing.allowed_for).units())

@@ -80,6 +80,15 @@ def test_own_priors_keep_the_promise_and_the_forecast_through_the_stages(pilot):
     assert replayed["replayed"].to_numpy() == pytest.approx(replayed["predicted"], rel=0.25)
 
 
+def test_a_forecast_plans_the_first_stage_by_the_priors_as_next_does(pilot):
+    p = np.resize([0.01, 0.4, 0.99], 1500)
+    plan = Plan(items=pd.DataFrame({"item": range(p.size), "p": p}), prior=PRIOR, pilot=pilot)
+    one_stage = size(plan, 130).query("stages == 1").set_index("policy")
+    # Only a third of the items are in doubt.
+    assert one_stage["budget"]["learnt"] < 0.5 * one_stage["budget"]["na"]
+    assert one_stage["replayed"].to_numpy() == pytest.approx(130, rel=0.15)
+
+
 def test_lost_readings_leave_a_certain_item_certain(pilot):
     rng = np.random.default_rng(4)
     p = np.r_[0, 1, np.full(98, 0.3)]
