@@ -2,8 +2,8 @@
 
 import shlex
 import time
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -103,20 +103,30 @@ def _lacking(sites: list[Rounds]) -> list[Rounds]:
 def _check_on(
     cluster: _Cluster, check_signals: Callable[[], None], sites: Sequence[SiteCheck]
 ) -> None:
-    total = sum(site.total for site in sites)
-    with bar(0, total, with_time_left(total, "stored trials checked", False)) as show:
-
-        def heartbeat() -> None:
-            check_signals()
-            show(sum(site.trials for site in sites))
-
+    with _watching(sites, check_signals) as heartbeat:
         cluster.runner(sites, lambda: None).run(heartbeat)
 
 
 def _check_here(check_signals: Callable[[], None], sites: Sequence[SiteCheck]) -> None:
-    for site in sites:
-        check_signals()
-        site.run_here()
+    with _watching(sites, check_signals) as heartbeat:
+        for site in sites:
+            heartbeat()
+            site.run_here()
+
+
+@contextmanager
+def _watching(
+    sites: Sequence[SiteCheck], check_signals: Callable[[], None]
+) -> Iterator[Callable[[], None]]:
+    """Gives a function that shows the check's progress, and lets a signal stop it."""
+    total = sum(site.total for site in sites)
+    with bar(0, total, with_time_left(total, "stored results checked")) as show:
+
+        def heartbeat() -> None:
+            check_signals()
+            show(sum(site.trials + site.preparations for site in sites))
+
+        yield heartbeat
 
 
 def _compute(

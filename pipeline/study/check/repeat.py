@@ -54,7 +54,9 @@ class SiteCheck:
         self._stored: dict[str, Floats] = {}
         self._lookup = stored_values(writer, self._place)
         self.differences: list[Difference] = []
-        self.total = sum(len(seeds) for cell in cells for seeds in cell.seeds.values())
+        trials = sum(len(seeds) for cell in cells for seeds in cell.seeds.values())
+        self.total = trials + sum(cell.prepares for cell in cells)
+        self.preparations = 0
         self.trials = self.passed = 0  # Those that have come back, and those without an error.
 
     def __str__(self) -> str:
@@ -108,6 +110,7 @@ class SiteCheck:
         wanted = {key: old for key, old in stored.items() if old is not None}
 
         def compare(values: Sequence[ArrayLike]) -> None:
+            self.preparations += 1
             for ((name, _), old), value in zip(wanted.items(), values, strict=True):
                 new = np.full(old.shape, np.nan)  # The store pads a short value in the same way.
                 new[tuple(map(slice, np.shape(value)))] = value
