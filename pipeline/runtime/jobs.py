@@ -21,7 +21,7 @@ from pipeline.runtime.worker import Timed, sealed
 _IN_FLIGHT, _READY = (96, 16), (48, 2)
 _REFILL_BELOW = 0.875  # Of those limits. A message to the scheduler costs as much as a few tasks.
 _TASKS_A_MESSAGE = 256
-_SAVE_SECONDS = 2.0
+_SAVE_SECONDS, _STALL_SECONDS = 2.0, 20.0
 _MOST_FAILED_ROUNDS = 6  # In a row, with an error and no result.
 
 
@@ -64,6 +64,7 @@ class JobRunner:
         self._in_flight: dict[Task, _Sent] = {}
         self._unsent: dict[Task, Any] = {}
         self._failed: WeakKeyDictionary[Task, _Round] = WeakKeyDictionary()
+        self._last_heard, self._departures = time.monotonic(), workers.departures
 
     def run(self, heartbeat: Callable[[], None]) -> None:
         """`heartbeat` is called several times a second, and may raise to stop the run."""
@@ -156,6 +157,7 @@ class JobRunner:
         for (task, future), result in self._dispatcher.completed(0.2):
             if task in self._in_flight and task.future is future:
                 has_failures |= isinstance(result, BaseException)
+                self._last_heard = time.monotonic()
                 self._receive(task, result)
         if has_failures:
             self._review(after_failure=True)
@@ -201,14 +203,28 @@ class JobRunner:
         self._jobs.appendleft((current.job, failed_rounds))
 
     def _review(self, after_failure: bool = False) -> None:
-        """Take back all tasks if the workers that they may run on have changed."""
-        if not self._dispatcher.review(check_code=after_failure, at_once=after_failure):
+        """Take back all tasks if they are stalled, or the workers allowed them have changed."""
+        has_changed = self._dispatcher.review(check_code=after_failure, at_once=after_failure)
+        if not (has_changed or self._has_stalled()):
             return
         self._dispatcher.client.cancel([task.future for task in self._in_flight])
         while self._sources:
             self._close_one(self._sources.pop()[1])
         for task in list(self._in_flight):
             self._forget(task)
+
+    def _has_stalled(self) -> bool:
+        """After a worker's death, a task may never be heard of again, while the others idle."""
+        workers, now = self.workers, time.monotonic()
+        if not workers.threads:
+            self._last_heard = now
+        if workers.departures == self._departures or now - self._last_heard < _STALL_SECONDS:
+            return False
+        self._last_heard = now
+        if not workers.are_idle():
+            return False
+        self._departures = workers.departures
+        return True
 
 
 async def _result(future: Future[Timed], stays_on_workers: bool) -> Timed:

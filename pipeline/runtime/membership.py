@@ -4,6 +4,7 @@ import asyncio
 import math
 from collections.abc import Awaitable, Callable
 from concurrent.futures import wait
+from contextlib import suppress
 from time import monotonic
 from typing import Any
 
@@ -25,6 +26,7 @@ class Membership:
     def __init__(self, client: Client, patience: float) -> None:
         self.client, self.patience = client, patience
         self.threads = 0
+        self.departures = 0
         self.refused: set[str] = set()
         self.checked: set[str] = set()
         self.usable: dict[str, int] = {}  # Each one's threads.
@@ -57,10 +59,19 @@ class Membership:
                 "run the same command again to resume"
             ) from None
         self._track_paused(paused, step)
+        self.departures += len(self.usable.keys() - present.keys())
         self.usable = {w: present[w] for w in sorted(set(present) - self.refused - self._stuck)}
         self.threads = sum(self.usable.values())
         self._track_waiting(step)
         return self.allowed != before
+
+    def are_idle(self) -> bool:
+        """Whether there are usable workers, and no worker is running a task."""
+        scheduler: Any = self.client.scheduler
+        with suppress(OSError, RuntimeError, AttributeError):  # `review` reports a lost scheduler.
+            workers = self._ask(lambda: scheduler.identity(n_workers=-1))["workers"]
+            return bool(self.threads) and not any(map(_is_executing, workers.values()))
+        return False
 
     def _ask(self, question: Callable[[], Awaitable[Any]]) -> Any:
         """Waits a second at a time, as one long timeout would run out during a suspension."""
@@ -82,8 +93,7 @@ class Membership:
         return present, {
             address: worker["memory_limit"] or 0
             for address, worker in workers.items()
-            if worker["status"] == "paused"
-            and not worker["metrics"].get("task_counts", {}).get("executing")
+            if worker["status"] == "paused" and not _is_executing(worker)
         }
 
     def _check(self, workers: list[str]) -> None:
@@ -132,3 +142,7 @@ class Membership:
         if self._waited > _NOTICE_SECONDS and not self._noticed:
             self._noticed = True
             say(f"Waiting for workers, for up to {self.patience:g} s (cluster.wait)")
+
+
+def _is_executing(worker: dict[str, Any]) -> bool:
+    return bool(worker["metrics"].get("task_counts", {}).get("executing"))
